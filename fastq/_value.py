@@ -1,0 +1,176 @@
+"""The bases of what users hold: laws and models are immutable values; views hang off a model."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from functools import wraps
+from typing import Any, Concatenate, Generic, NoReturn, ParamSpec, TypeVar
+
+import numpy as np
+
+from fastq._checks import shown
+
+T = TypeVar("T")
+S = TypeVar("S")
+P = ParamSpec("P")
+
+
+class lazy(Generic[T]):
+    """`functools.cached_property` without the lock that Python 3.11 shares between all instances."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self._name] = self._compute(instance)
+        return value
+
+
+def remembered(method: Callable[Concatenate[S, P], T]) -> Callable[Concatenate[S, P], T]:
+    """Keep a method's results on its instance. Use it on private methods, whose arguments are checked and hashable."""
+
+    @wraps(method)
+    def recall(self: S, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        results = self.__dict__.setdefault("_remembered", {})
+        key = (method.__name__, args, *kwargs.items())
+        if key not in results:
+            results[key] = method(self, *args, **kwargs)
+        return results[key]
+
+    return recall
+
+
+class Checked:
+    """The internal form of an argument, which remembers how to show itself to the user."""
+
+    def as_argument(self) -> Any:
+        """What the user reads back."""
+        raise NotImplementedError
+
+    def identity(self) -> Hashable:
+        """Equal for arguments that mean the same."""
+        return _identity(self.as_argument())
+
+    def __repr__(self) -> str:
+        return _text(self.as_argument())
+
+
+class Value:
+    """Immutable, and defined by its constructor's arguments: they give its attributes, repr, equality and pickle.
+
+    A subclass checks its arguments in `__init__` and hands them all to `_define`. Each can then be read as an
+    attribute (a copy, if it is mutable), and as it was stored under the same name with a leading underscore.
+    """
+
+    _arguments: dict[str, Any]
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            for name in list(inspect.signature(cls.__init__).parameters)[1:]:
+                if name not in vars(cls):
+                    setattr(cls, name, _argument(name))
+
+    def _define(self, **arguments: Any) -> None:
+        state = self.__dict__
+        state["_arguments"] = arguments
+        for name, value in arguments.items():
+            state["_" + name] = value
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A {type(self).__name__} is immutable: build a new one to change {name}.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={_text(v)}' for k, v in self._arguments.items())})"
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and _identity(self._arguments) == _identity(other._arguments)
+
+    def __hash__(self) -> int:
+        return hash((type(self), _identity(self._arguments)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), self._arguments)
+
+
+class Law(Value):
+    """A count, duration, stream or rate that goes into a model."""
+
+
+class Model(Value):
+    """A queue. Its own methods are the exact view."""
+
+
+class View:
+    """Another way to answer a model's measures: a limit, a simulation, a second route."""
+
+    _call: str
+    """The call on the model that gives this view, for its repr."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        return f"{self._model!r}.{self._call}"
+
+
+def _rebuild(kind: type[T], arguments: dict[str, Any]) -> T:
+    return kind(**arguments)
+
+
+def _argument(name: str) -> property:
+    return property(lambda self: _copy(self._arguments[name]), doc=f"The argument `{name}`.")
+
+
+def _copy(value: Any) -> Any:
+    if isinstance(value, Checked):
+        return _copy(value.as_argument())
+    if isinstance(value, Mapping):
+        return {key: _copy(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(entry) for entry in value]
+    return value.copy() if isinstance(value, np.ndarray) or hasattr(value, "tocoo") else value
+
+
+def _identity(value: Any) -> Hashable:
+    if isinstance(value, Checked):
+        return value.identity()
+    if isinstance(value, Mapping):
+        return frozenset((key, _identity(entry)) for key, entry in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(_identity, value))
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    if hasattr(value, "tocoo"):
+        entries = value.tocoo()
+        return entries.shape, _identity([entries.row, entries.col, entries.data])
+    if _is_frozen_scipy(value):
+        return value.dist, _identity(value.args), _identity(value.kwds)
+    return value
+
+
+def _is_frozen_scipy(value: Any) -> bool:
+    return hasattr(value, "dist") and hasattr(value, "kwds")
+
+
+def _text(value: Any) -> str:
+    """Python source for a value, where it is short enough to read."""
+    most = 12
+    if isinstance(value, np.ndarray):
+        return _text(value[: most + 1].tolist())
+    if isinstance(value, Mapping):
+        entries = [f"{key!r}: {_text(value[key])}" for key in list(value)[:most]]
+        return "{" + ", ".join(entries + ["..."] * (len(value) > most)) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join([*map(_text, value[:most])] + ["..."] * (len(value) > most)) + "]"
+    if _is_frozen_scipy(value):
+        arguments = [*map(shown, value.args), *(f"{key}={shown(entry)}" for key, entry in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    return repr(value)

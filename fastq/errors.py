@@ -1,0 +1,54 @@
+"""What fastq raises or warns in place of a number that it cannot stand behind."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+
+class FastqError(Exception):
+    """The base of every error that fastq raises on purpose."""
+
+
+class ParameterError(FastqError, ValueError):
+    """An argument is wrong. The message names it and the fix."""
+
+
+class UnstableError(ParameterError):
+    """A steady-state measure was asked of an overloaded model. `load` holds the load."""
+
+    def __init__(self, message: str, load: float = float("nan")) -> None:
+        super().__init__(message)
+        self.load = load
+
+
+class AccuracyError(FastqError):
+    """The number could not be computed to an accuracy worth returning."""
+
+
+class TooLargeError(FastqError):
+    """The input is past a documented limit. The message names it."""
+
+
+class ApproximationWarning(UserWarning):
+    """A result is not what its view promises: an approximate route, or a simulation that is too short."""
+
+
+def require_stable(load: float, stable: bool | None = None, what: str = "The queue") -> None:
+    """Raise `UnstableError` at load 1 or more. `stable` overrides that test where the load is too rounded for it."""
+    if not (load < 1 if stable is None else stable):
+        raise UnstableError(
+            f"{what} has load {load:.10g}, so it has no steady state. Bring the load below 1, "
+            "or follow it over a finite time with sample_paths().",
+            load,
+        )
+
+
+def warn_approximation(message: str) -> None:
+    """Issue an `ApproximationWarning` that points at the user's line, however deep the call is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ApproximationWarning, stacklevel=level)

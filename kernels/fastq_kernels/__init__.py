@@ -1,0 +1,1 @@
+"""Compiled numerics: arrays and numbers in, arrays out. Internal to fastq."""

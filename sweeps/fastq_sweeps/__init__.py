@@ -1,0 +1,1 @@
+"""Grid, chunks, workers, store. Knows nothing about queues. Internal to fastq."""
