@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastq.errors import ParameterError
-from fastq_kernels.arrays import Floats
+from fastq_kernels.arrays import Complexes, Floats
 
 T = TypeVar("T")
 
@@ -89,6 +89,14 @@ def reals(name: str, values: Any) -> Floats:
         raise ParameterError(f"{name} must be a real number or an array of them, not {shown(values)}.") from None
     if math.isnan(array) if array.ndim == 0 else np.isnan(array).any():
         raise ParameterError(f"{name} must hold numbers only, but holds NaN or None.")
+    return array
+
+
+def complexes(name: str, values: Any) -> Complexes:
+    """Finite real or complex numbers in any shape."""
+    array = np.array(values, np.complex128) if np.iscomplexobj(values) else reals(name, values).astype(np.complex128)
+    if not np.isfinite(array).all():
+        raise ParameterError(f"{name} must be finite, not {shown(values)}.")
     return array
 
 

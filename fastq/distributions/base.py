@@ -1,0 +1,339 @@
+"""What every distribution answers. Shapes, edges and bad arguments are handled here, once."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastq import _checks as check
+from fastq._moments import cumulants_from_raw
+from fastq.distributions import quantiles
+from fastq.distributions.distance import largest_gap
+from fastq.errors import AccuracyError, ParameterError, TooLargeError
+from fastq_kernels.arrays import Complexes, Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HIGHEST_MOMENT = 100
+MOST_DRAWS = 10**9
+
+
+class Distribution(ABC):
+    """The law of a measure. It behaves like a frozen `scipy.stats` distribution, on scalars and arrays alike.
+
+    >>> length = fq.BatchQueue(arrivals={1: 3}, departures={1: 4}).number_in_system()
+    >>> print(length.sf([0, 1]), length.ppf(0.99), length.error < 1e-13)
+    [0.75   0.5625] 16.0 True
+    """
+
+    # The private methods below see flat float arrays, and points from `_low` up to but not including `_high`.
+
+    _low = 0.0
+    _high = math.inf
+    _error = 0.0
+    """Set it, or override `_estimate_error` where that is work."""
+
+    @abstractmethod
+    def _cdf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _sf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _moment(self, n: int) -> float:
+        """E[X^n] for n >= 1."""
+
+    @abstractmethod
+    def _mgf(self, t: Floats) -> Floats:
+        """E[exp(t X)] at finite t, and infinity where it diverges."""
+
+    @abstractmethod
+    def _quantile(self, levels: Floats, upper: bool) -> Floats:
+        """The least x with cdf(x) >= level, or with sf(x) <= level if `upper`, for levels strictly inside (0, 1)."""
+
+    def _var(self) -> float:
+        second = self._moment(2)
+        return max(second - self._moment(1) ** 2, 0.0) if math.isfinite(second) else math.inf
+
+    def _cumulant(self, n: int) -> float:
+        """For n >= 3."""
+        return cumulants_from_raw([1.0, *map(self._moment, range(1, n + 1))])[n]
+
+    def _estimate_error(self) -> float:
+        return self._error
+
+    def _least_tail(self) -> float:
+        """The smallest tail whose quantile can be trusted: above 0 where accuracy is only absolute."""
+        return 0.0
+
+    def _atoms(self, limit: float) -> Floats:
+        """The places, rising and up to `limit`, where the cdf of a continuous-type law jumps."""
+        return np.empty(0)
+
+    def _draw(self, rng: np.random.Generator, size: int) -> Floats:
+        least = max(self._least_tail(), 2.0**-53)
+        return self._quantile(rng.random(size).clip(least, 1 - least), False)
+
+    @property
+    def error(self) -> float:
+        """An estimate of the largest absolute error of `cdf`."""
+        if "_known_error" not in self.__dict__:
+            self._known_error = float(self._estimate_error())
+        return self._known_error
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(X <= x)."""
+        return self._probability(self._cdf, x, below=0.0)
+
+    def sf(self, x: ArrayLike) -> Any:
+        """P(X > x)."""
+        return self._probability(self._sf, x, below=1.0)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The least x of the support with cdf(x) >= q."""
+        return self._quantiles(q, False)
+
+    def isf(self, q: ArrayLike) -> Any:
+        """The least x of the support with sf(x) <= q."""
+        return self._quantiles(q, True)
+
+    def mean(self) -> float:
+        """E[X]."""
+        return float(self._moment(1))
+
+    def median(self) -> float:
+        """ppf(0.5)."""
+        return float(self.ppf(0.5))
+
+    def var(self) -> float:
+        """The variance."""
+        return float(self._var())
+
+    def std(self) -> float:
+        """The standard deviation."""
+        return math.sqrt(self._var())
+
+    def moment(self, n: int) -> float:
+        """E[X^n], which is `inf` where it diverges."""
+        n = check.integer("n", n, 0, HIGHEST_MOMENT)
+        return self._of_order(self._moment, n) if n else 1.0
+
+    def cumulant(self, n: int) -> float:
+        """The n-th derivative of log mgf at 0: the mean, the variance, and so on."""
+        n = check.integer("n", n, 0, HIGHEST_MOMENT)
+        if n > 2:
+            return self._of_order(self._cumulant, n)
+        return self.var() if n == 2 else self.mean() if n == 1 else 0.0
+
+    def mgf(self, t: ArrayLike) -> Any:
+        """E[exp(t X)] for real t, which is `inf` where it diverges."""
+        points = _finite("t", check.reals("t", t))
+        flat = points.ravel()
+        values = np.ones(flat.shape)
+        if flat.any():
+            with np.errstate(over="ignore"):
+                values[flat != 0] = self._mgf(flat[flat != 0])
+        return _shaped(values, points)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """The range that holds this share of the law, with equal tails."""
+        tail = (1 - _levels("confidence", confidence)) / 2
+        return self.ppf(tail), self.isf(tail)
+
+    def support(self) -> tuple[float, float]:
+        """Bounds on the values taken."""
+        return float(self._low), float(self._high)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Independent draws. `random_state` is a seed or a numpy generator."""
+        sides = () if size is None else size if isinstance(size, tuple | list) else (size,)
+        shape = tuple(check.integer("size", side) for side in sides)
+        if math.prod(shape) > MOST_DRAWS:
+            raise TooLargeError(f"size is over the limit of {MOST_DRAWS:,} draws in one call.")
+        if isinstance(random_state, np.random.RandomState):
+            random_state = random_state.randint(2**31, size=4)
+        try:
+            rng = np.random.default_rng(random_state)
+        except (TypeError, ValueError):
+            raise ParameterError(
+                f"random_state must be a whole number of at least 0 or a generator, not {check.shown(random_state)}."
+            ) from None
+        draws = self._draw(rng, math.prod(shape)) if math.prod(shape) else np.empty(0)
+        return (draws.astype(np.int64) if isinstance(self, CountDistribution) else draws).reshape(shape)[()]
+
+    def distance(self, other: Any) -> float:
+        """The largest gap between the two cdfs. `other` may also be a frozen `scipy.stats` distribution."""
+        if not all(hasattr(other, method) for method in ("cdf", "ppf")):
+            raise ParameterError(f"other must be a distribution, such as a measure; it is {check.shown(other)}.")
+        return largest_gap(self, other)
+
+    def plot(self, ax: "Axes | None" = None, kind: str | None = None, **style: Any) -> "Axes":
+        """Draw the pmf or pdf, or with `kind` the "cdf" or "sf", and return the axes. `style` goes to matplotlib."""
+        from fastq.distributions.plot import draw
+
+        return draw(self, ax, kind, style)
+
+    def __repr__(self) -> str:
+        kind = "CountDistribution" if isinstance(self, CountDistribution) else "ContinuousDistribution"
+        try:
+            return f"<{kind}: mean {self.mean():.6g}, std {self.std():.6g}>"
+        except (AccuracyError, TooLargeError):
+            return f"<{kind}>"
+
+    def _of_order(self, formula: Callable[[int], float], n: int) -> float:
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                value = float(formula(n))
+        except OverflowError:
+            value = math.nan
+        if math.isnan(value):
+            raise AccuracyError(f"Order {n} is too high for this law: its terms overflow.")
+        return value
+
+    def _probability(self, formula: Callable[[Floats], Floats], x: ArrayLike, below: float) -> Any:
+        points = check.reals("x", x)
+        flat = np.floor(points).ravel() if isinstance(self, CountDistribution) else points.ravel()
+        inside = (flat >= self._low) & (flat < self._high) & (flat > -math.inf)
+        values = np.where(flat < self._high, below, 1 - below)
+        if inside.any():
+            values[inside] = np.minimum(np.maximum(formula(flat[inside]), 0.0), 1.0)
+        return _shaped(values, points)
+
+    def _quantiles(self, q: ArrayLike, upper: bool) -> Any:
+        least = self._least_tail()
+        if type(q) is float and least < q < 1 - least:
+            return self._quantile(np.array([q]), upper)[0]
+        levels = _levels("q", q)
+        flat = levels.ravel()
+        inside = (flat > 0) & (flat < 1)
+        values = np.where((flat == 0) == upper, float(self._high), float(self._low))
+        if inside.any():
+            if (tail := min(flat[inside].min(), 1 - flat[inside].max())) < least * (1 - 1e-6):
+                raise AccuracyError(
+                    f"A quantile with a tail of {tail:.1e} is further out than this law's error of {self.error:.1e} "
+                    f"supports. Ask for a tail of at least {least:.1e}."
+                )
+            values[inside] = self._quantile(flat[inside], upper)
+        return _shaped(values, levels)
+
+
+class CountDistribution(Distribution):
+    """The law of a whole number. Its private methods see whole numbers only."""
+
+    @abstractmethod
+    def _pmf(self, k: Floats) -> Floats:
+        """At points of the support's range, both ends included."""
+
+    @abstractmethod
+    def _pgf(self, z: Complexes) -> Complexes:
+        """For |z| <= 1, and further out where the series converges."""
+
+    def _mgf(self, t: Floats) -> Floats:
+        return self._pgf(np.exp(t) + 0j).real
+
+    def _quantile(self, levels: Floats, upper: bool) -> Floats:
+        return quantiles.search_counts(self, levels, upper)
+
+    def pmf(self, k: ArrayLike) -> Any:
+        """P(X = k)."""
+        points = check.reals("k", k)
+        flat = points.ravel()
+        inside = (flat >= self._low) & (flat <= self._high) & (flat == np.floor(flat)) & (flat < math.inf)
+        if flat.size and inside.all():
+            return _shaped(self._pmf(flat), points)
+        values = np.zeros(flat.shape)
+        if inside.any():
+            values[inside] = self._pmf(flat[inside])
+        return _shaped(values, points)
+
+    def pgf(self, z: ArrayLike) -> Any:
+        """E[z^X], for real or complex z. It is `inf` at a positive z where it diverges."""
+        return _transform(self, self._pgf, "z", z, lambda z: np.log(np.maximum(np.abs(z), 1.0)), np.angle)
+
+
+class ContinuousDistribution(Distribution):
+    """The law of a time or of a scaled quantity. It may have atoms, which `cdf` includes and `pdf` leaves out."""
+
+    @abstractmethod
+    def _pdf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _lst(self, s: Complexes) -> Complexes:
+        """For Re s >= 0, and further left where the integral converges."""
+
+    def _abscissa(self) -> float:
+        """The t at which the mgf starts to diverge. Override this or `_mgf`."""
+        raise AccuracyError("The mgf of this law is known for t <= 0 only.")
+
+    def _mgf(self, t: Floats) -> Floats:
+        values = np.full(t.shape, math.inf)
+        finite = (t < 0) | (t < self._abscissa()) if (t > 0).any() else t < 0
+        if finite.any():
+            values[finite] = self._lst(-t[finite] + 0j).real
+        return values
+
+    def _quantile(self, levels: Floats, upper: bool) -> Floats:
+        return quantiles.solve_continuous(self, levels, upper)
+
+    def _draw(self, rng: np.random.Generator, size: int) -> Floats:
+        if size <= quantiles.MOST_SOLVED_DRAWS:
+            return super()._draw(rng, size)
+        return quantiles.interpolate_draws(self, rng.random(size))
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density of the continuous part."""
+        points = check.reals("x", x)
+        flat = points.ravel()
+        inside = (flat >= self._low) & (flat <= self._high) & np.isfinite(flat)
+        values = np.zeros(flat.shape)
+        if inside.any():
+            values[inside] = np.maximum(self._pdf(flat[inside]), 0.0)
+        return _shaped(values, points)
+
+    def lst(self, s: ArrayLike) -> Any:
+        """E[exp(-s X)], for real or complex s. It is `inf` at a negative s where it diverges."""
+        return _transform(self, self._lst, "s", s, lambda s: np.maximum(-s.real, 0.0), np.imag)
+
+
+def _transform(
+    law: Distribution,
+    formula: Callable[[Complexes], Complexes],
+    name: str,
+    argument: ArrayLike,
+    growth: Callable[[Complexes], Floats],
+    turn: Callable[[Complexes], Any],
+) -> Any:
+    """A pgf or lst. `growth` gives the t whose mgf bounds it, and `turn` is 0 where its terms are all positive."""
+    points = check.complexes(name, argument)
+    flat = points.ravel()
+    values = np.full(flat.shape, math.inf + 0j)
+    rate = growth(flat)
+    converges = np.isfinite(law.mgf(np.where(rate > 1e-15, rate, 0.0)))
+    if (turn(flat[~converges]) != 0).any():
+        raise ParameterError(f"The transform diverges at {name} = {flat[~converges][0]:.6g}; stay where it converges.")
+    if converges.any():
+        values[converges] = formula(flat[converges])
+    return _shaped(values if np.iscomplexobj(argument) else values.real, points)
+
+
+def _levels(name: str, q: ArrayLike) -> Floats:
+    levels = check.reals(name, q)
+    for wrong in levels[(levels < 0) | (levels > 1)]:
+        raise ParameterError(f"{name} must be a probability from 0 to 1, not {wrong:g}. For 99%, write 0.99.")
+    return levels
+
+
+def _finite(name: str, points: Floats) -> Floats:
+    if np.isinf(points).any():
+        raise ParameterError(f"{name} must be finite.")
+    return points
+
+
+def _shaped(values: Any, like: Any) -> Any:
+    if np.isnan(values).any():
+        raise AccuracyError("The computation overflowed at one of these points, so its result cannot be trusted.")
+    return values.reshape(like.shape)[()]

@@ -1,0 +1,164 @@
+"""Counts held as a table, with a geometric tail so that memory does not grow with the load."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from fastq._moments import cumulants_from_raw, powers, raw_from_factorial, raw_of_sum
+from fastq._value import lazy
+from fastq.distributions.base import CountDistribution
+from fastq.errors import AccuracyError
+from fastq_kernels.arrays import Complexes, Floats
+from fastq_kernels.tails import accumulate, masses, quantile_places
+
+ROUNDING = 4e-16
+WORST_ERROR = 1e-6
+
+
+class TabulatedCount(CountDistribution):
+    """P(X = first + step i) = head[i]. Beyond the head, mass `tail` falls by exp(-decay) at each step.
+
+    `tail` defaults to the continuation of the head's last entry. With no `decay` the law ends with the head, unless
+    `high` says that a negligible rest was cut off. The miss of the total from 1 is added to `error`.
+    """
+
+    def __init__(
+        self,
+        head: Floats,
+        *,
+        decay: float = math.inf,
+        tail: float | None = None,
+        first: int = 0,
+        step: int = 1,
+        low: float | None = None,
+        high: float | None = None,
+        error: float = 0.0,
+    ) -> None:
+        self._head = head = np.maximum(head, 0.0)
+        self._decay, self._first, self._step = float(decay), first, step
+        if tail is None:
+            tail = head[-1] * math.exp(-decay) / -math.expm1(-decay)
+        self._tail = float(tail) if decay < math.inf else 0.0
+        self._last = first + step * (len(head) - 1)
+        self._low = first if low is None else low
+        self._high = high if high is not None else self._last if decay == math.inf else math.inf
+        self._error = error + abs(float(head.sum()) + self._tail - 1) + ROUNDING
+        if not self._error < WORST_ERROR:
+            raise AccuracyError(f"The probabilities of this law are only good to {self._error:.1e}.")
+        self._sums = accumulate(head, self._tail)
+
+    def _masses(self, x: Floats, upper: bool) -> Floats:
+        places = np.floor((x - self._first) / self._step)
+        values = masses(self._sums, self._tail, self._decay, np.maximum(places, 0.0), upper)
+        return np.where(places < 0, float(upper), values)
+
+    def _cdf(self, x: Floats) -> Floats:
+        return self._masses(x, False)
+
+    def _sf(self, x: Floats) -> Floats:
+        return self._masses(x, True)
+
+    def _pmf(self, k: Floats) -> Floats:
+        places = k if (self._first, self._step) == (0, 1) else (k - self._first) / self._step
+        length = len(self._head)
+        if self._tail:
+            values = np.exp(-self._decay * np.maximum(places - length, 0.0))
+            values *= self._tail * -math.expm1(-self._decay)
+        else:
+            values = np.zeros(len(k))
+        listed = places < length
+        values[listed] = self._head[np.maximum(places[listed], 0).astype(np.int64)]
+        return values if places is k else np.where((places >= 0) & (places == np.floor(places)), values, 0.0)
+
+    def _quantile(self, levels: Floats, upper: bool) -> Floats:
+        places = quantile_places(self._sums, self._tail, self._decay, levels, upper)
+        return places if (self._first, self._step) == (0, 1) else self._first + self._step * places
+
+    def _moment_about(self, centre: float, n: int) -> float:
+        offsets = self._first - centre + self._step * np.arange(len(self._head), dtype=float)
+        moment = float(offsets**n @ self._head)
+        if self._tail:
+            mean = math.exp(-self._decay) / -math.expm1(-self._decay)
+            factorial = [math.factorial(k) * power for k, power in enumerate(powers(mean, n))]
+            steps = [raw_from_factorial(factorial[: k + 1]) * float(self._step) ** k for k in range(n + 1)]
+            moment += self._tail * raw_of_sum(steps, powers(self._last + self._step - centre, n))[n]
+        return moment
+
+    def _moment(self, n: int) -> float:
+        return self._moment_about(0.0, n)
+
+    def _var(self) -> float:
+        return self._moment_about(self._moment(1), 2)
+
+    def _cumulant(self, n: int) -> float:
+        mean = self._moment(1)
+        return cumulants_from_raw([1.0, *(self._moment_about(mean, k) for k in range(1, n + 1))])[n]
+
+    def _pgf(self, z: Complexes) -> Complexes:
+        values = np.full(z.shape, self._head[0] * (self._first == 0), complex)
+        values[z != 0] = self._exponential_sums(np.log(z[z != 0]))
+        return values
+
+    def _mgf(self, t: Floats) -> Floats:
+        values = np.full(t.shape, math.inf)
+        finite = t * self._step < self._decay
+        values[finite] = self._exponential_sums(t[finite] + 0j).real
+        return values
+
+    def _exponential_sums(self, exponents: Complexes) -> Complexes:
+        """E[exp(w X)] for each w."""
+        places = np.flatnonzero(self._head)
+        points, logs = self._first + self._step * places.astype(float), np.log(self._head[places])
+        sums = np.empty(exponents.shape, complex)
+        for i, w in enumerate(exponents):
+            terms = np.exp(logs + (w if w.imag else w.real) * points)
+            sums[i] = terms.sum()
+            cut_off = [0] * (self._low < self._first) + [-1] * (self._high > self._last and not self._tail)
+            if any(abs(terms[end]) > 1e-11 * np.abs(terms).sum() > 0 for end in cut_off if w.real * (end + 0.5) < 0):
+                raise AccuracyError("This transform rests on values too rare to have been tabulated.")
+        if self._tail:
+            start = np.exp(math.log(self._tail) + exponents * (self._last + self._step))
+            sums += start * math.expm1(-self._decay) / np.expm1(exponents * self._step - self._decay)
+        return sums
+
+
+class DeferredCount(CountDistribution):
+    """A count that is tabulated on first need. Override `_moment`, `_var`, `_pgf` or `_mgf` where no table is needed."""
+
+    @abstractmethod
+    def _tabulate(self) -> CountDistribution: ...
+
+    @lazy
+    def _table(self) -> CountDistribution:
+        return self._tabulate()
+
+    def _estimate_error(self) -> float:
+        return self._table.error
+
+    def _cdf(self, x: Floats) -> Floats:
+        return self._table.cdf(x)
+
+    def _sf(self, x: Floats) -> Floats:
+        return self._table.sf(x)
+
+    def _pmf(self, k: Floats) -> Floats:
+        table = self._table
+        return table._pmf(k) if table._low <= self._low and table._high >= self._high else table.pmf(k)
+
+    def _quantile(self, levels: Floats, upper: bool) -> Floats:
+        return self._table._quantile(levels, upper)
+
+    def _moment(self, n: int) -> float:
+        return self._table._moment(n)
+
+    def _pgf(self, z: Complexes) -> Complexes:
+        return self._table._pgf(z)
+
+    def _mgf(self, t: Floats) -> Floats:
+        return self._table._mgf(t)
+
+
+def geometric(decay: float, error: float = 0.0) -> TabulatedCount:
+    """P(X = n) = (1 - rho) rho^n with rho = exp(-decay), which may be 0."""
+    return TabulatedCount(np.array([-math.expm1(-decay)]), decay=decay, tail=math.exp(-decay), error=error)

@@ -1,0 +1,273 @@
+"""Laws of a time that is not negative."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from fastq import _checks as check
+from fastq._late import special
+from fastq._value import Checked
+from fastq.errors import ParameterError
+from fastq.laws.from_scipy import family_of, scipy_law, shapes_of
+from fastq_kernels.arrays import Floats
+
+
+class DurationLaw(Checked, ABC):
+    """A duration as models use it: a mixture of `parts`, each of them atoms or a continuous law."""
+
+    argument: Any = None
+    """What the user wrote."""
+
+    mean: float
+    var: float
+    low = 0.0
+    high = math.inf
+    """The ends of the support."""
+
+    def as_argument(self) -> Any:
+        return self.argument
+
+    @property
+    def parts(self) -> list[tuple[float, "DurationLaw"]]:
+        """Weights and laws, none of them a mixture."""
+        return [(1.0, self)]
+
+    @abstractmethod
+    def moment(self, n: int) -> float:
+        """E[X^n], which may be infinite."""
+
+    @abstractmethod
+    def cdf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def sf(self, x: Floats) -> Floats:
+        """P(X > x), computed as a tail."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int) -> Floats: ...
+
+
+class ContinuousDuration(DurationLaw):
+    """A part that has a density."""
+
+    @abstractmethod
+    def ppf(self, p: Floats) -> Floats: ...
+
+    @abstractmethod
+    def isf(self, p: Floats) -> Floats: ...
+
+
+class AtomDuration(DurationLaw):
+    """Distinct rising values with positive probabilities: a constant, or samples."""
+
+    def __init__(self, values: Floats, probabilities: Floats) -> None:
+        self.values, self.probabilities = values, probabilities
+        self.low, self.high = float(values[0]), float(values[-1])
+        self.mean = math.fsum((values * probabilities).tolist())
+        self.var = float((values - self.mean) ** 2 @ probabilities)
+
+    def moment(self, n: int) -> float:
+        return float(self.values**n @ self.probabilities)
+
+    def cdf(self, x: Floats) -> Floats:
+        below = np.cumsum(np.append(0.0, self.probabilities))
+        return (below / below[-1])[np.searchsorted(self.values, x, "right")]
+
+    def sf(self, x: Floats) -> Floats:
+        above = np.cumsum(np.append(0.0, self.probabilities[::-1]))[::-1]
+        return (above / above[0])[np.searchsorted(self.values, x, "right")]
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        return np.full(size, self.low) if self.low == self.high else rng.choice(self.values, size, p=self.probabilities)
+
+
+class GammaDuration(ContinuousDuration):
+    """Exponential at shape 1, Erlang at whole shapes."""
+
+    def __init__(self, shape: float, mean: float) -> None:
+        self.shape, self.mean, self.scale = float(shape), mean, mean / shape
+        self.var = mean * self.scale
+
+    def moment(self, n: int) -> float:
+        return math.prod((self.mean + k * self.scale for k in range(n)), start=1.0)
+
+    def cdf(self, x: Floats) -> Floats:
+        return special.gammainc(self.shape, np.maximum(x, 0) / self.scale)
+
+    def sf(self, x: Floats) -> Floats:
+        return special.gammaincc(self.shape, np.maximum(x, 0) / self.scale)
+
+    def ppf(self, p: Floats) -> Floats:
+        return self.scale * special.gammaincinv(self.shape, p)
+
+    def isf(self, p: Floats) -> Floats:
+        return self.scale * special.gammainccinv(self.shape, p)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        return rng.gamma(self.shape, self.scale, size)
+
+
+class UniformDuration(ContinuousDuration):
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high, self.width = low, high, high - low
+        self.mean, self.var = (low + high) / 2, self.width**2 / 12
+
+    def moment(self, n: int) -> float:
+        return sum(self.low**k * self.high ** (n - k) for k in range(n + 1)) / (n + 1)
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.clip((x - self.low) / self.width, 0, 1)
+
+    def sf(self, x: Floats) -> Floats:
+        return np.clip((self.high - x) / self.width, 0, 1)
+
+    def ppf(self, p: Floats) -> Floats:
+        return self.low + self.width * p
+
+    def isf(self, p: Floats) -> Floats:
+        return self.high - self.width * p
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        return rng.uniform(self.low, self.high, size)
+
+
+class LogNormalDuration(ContinuousDuration):
+    """`mu` and `sigma` are the mean and standard deviation of the logarithm."""
+
+    def __init__(self, mean: float, std: float) -> None:
+        self.mean, self.var = mean, std * std
+        self.sigma = math.sqrt(math.log1p((std / mean) ** 2))
+        self.mu = math.log(mean) - self.sigma**2 / 2
+
+    def moment(self, n: int) -> float:
+        return math.prod((self.mean * (1 + self.var / self.mean**2) ** k for k in range(n)), start=1.0)
+
+    def _score(self, x: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return (np.log(np.maximum(x, 0)) - self.mu) / self.sigma
+
+    def cdf(self, x: Floats) -> Floats:
+        return special.ndtr(self._score(x))
+
+    def sf(self, x: Floats) -> Floats:
+        return special.ndtr(-self._score(x))
+
+    def ppf(self, p: Floats) -> Floats:
+        return np.exp(self.mu + self.sigma * special.ndtri(p))
+
+    def isf(self, p: Floats) -> Floats:
+        return np.exp(self.mu - self.sigma * special.ndtri(p))
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        return rng.lognormal(self.mu, self.sigma, size)
+
+
+class ScipyDuration(ContinuousDuration):
+    """Any other continuous distribution of scipy."""
+
+    def __init__(self, law: Any) -> None:
+        self.law = law
+        self.low, self.high = map(float, law.support())
+        self.mean = self.moment(1)
+        self.var = float(law.var()) if math.isfinite(self.moment(2)) else math.inf
+
+    def _has_moment(self, n: int) -> bool:
+        """scipy answers NaN, or integrates to some finite number, where a moment diverges. So read the tail's slope."""
+        if math.isfinite(self.high):
+            return True
+        with np.errstate(all="ignore"):
+            near, far = self.law.isf([1e-9, 1e-12])
+            return not far / near >= 1e3 ** (1 / n) * (1 - 1e-4)
+
+    def moment(self, n: int) -> float:
+        if n == 0:
+            return 1.0
+        with np.errstate(all="ignore"):
+            moment = float(self.law.moment(n)) if self._has_moment(n) or self._is_light else math.inf
+        return moment if moment >= 0 else math.inf
+
+    @property
+    def _is_light(self) -> bool:
+        """Whether the tail's slope keeps steepening, as a lognormal's or a Weibull's does and a power's does not."""
+        near, middle, far = np.log(self.law.isf([1e-8, 1e-10, 1e-12]))
+        return far - middle < 0.99 * (middle - near)
+
+    def cdf(self, x: Floats) -> Floats:
+        return self.law.cdf(x)
+
+    def sf(self, x: Floats) -> Floats:
+        return self.law.sf(x)
+
+    def ppf(self, p: Floats) -> Floats:
+        return self.law.ppf(p)
+
+    def isf(self, p: Floats) -> Floats:
+        return self.law.isf(p)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        return np.asarray(self.law.rvs(size=size, random_state=rng), dtype=float)
+
+
+class MixedDuration(DurationLaw):
+    def __init__(self, weights: Floats, laws: list[DurationLaw]) -> None:
+        self._parts = [(float(w) * share, part) for w, law in zip(weights, laws) if w for share, part in law.parts]
+        self.low = min(part.low for _, part in self._parts)
+        self.high = max(part.high for _, part in self._parts)
+        self.mean = math.fsum(weight * part.mean for weight, part in self._parts)
+        spreads = (weight * (part.var + (part.mean - self.mean) ** 2) for weight, part in self._parts)
+        self.var = sum(spreads) if math.isfinite(self.mean) else math.inf
+
+    @property
+    def parts(self) -> list[tuple[float, DurationLaw]]:
+        return self._parts
+
+    def moment(self, n: int) -> float:
+        return sum(weight * part.moment(n) for weight, part in self._parts)
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.minimum(1.0, sum(weight * part.cdf(x) for weight, part in self._parts))
+
+    def sf(self, x: Floats) -> Floats:
+        return np.minimum(1.0, sum(weight * part.sf(x) for weight, part in self._parts))
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        counts = rng.multinomial(size, [weight for weight, _ in self._parts])
+        return rng.permutation(np.concatenate([part.sample(rng, n) for n, (_, part) in zip(counts, self._parts)]))
+
+
+def constant(value: float) -> AtomDuration:
+    return AtomDuration(np.array([value]), np.ones(1))
+
+
+def as_duration(name: str, value: Any) -> DurationLaw:
+    """Check anything that may stand for a duration."""
+    if isinstance(value, DurationLaw):
+        return value
+    law: DurationLaw
+    if isinstance(value, numbers.Real):
+        value = check.number(name, value, 0)
+        law = constant(value)
+    elif hasattr(value, "_duration"):
+        law = value._duration()
+    elif (found := scipy_law(name, value)) and not found[1]:
+        law = _from_scipy(found[0])
+    else:
+        raise ParameterError(
+            f"{name} must be a duration: a number, a law such as Exponential(mean), Erlang(k, mean) or "
+            f"Empirical(samples), or a continuous scipy.stats distribution. It is {check.shown(value)}."
+        )
+    law.argument = value
+    return law
+
+
+def _from_scipy(law: Any) -> DurationLaw:
+    """Families with closed forms here are faster and more accurate than through scipy's generic methods."""
+    family, (low, high) = family_of(law), law.support()
+    if family in ("expon", "gamma", "erlang") and low == 0:
+        return GammaDuration([*shapes_of(law), 1.0][0], float(law.mean()))
+    if family == "lognorm" and low == 0:
+        return LogNormalDuration(float(law.mean()), float(law.std()))
+    return UniformDuration(float(low), float(high)) if family == "uniform" else ScipyDuration(law)

@@ -1,0 +1,167 @@
+"""Poisson streams of batches."""
+
+import math
+from collections.abc import Hashable, Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from fastq import _checks as check
+from fastq._value import Checked, lazy
+from fastq.errors import ParameterError
+from fastq.laws.counts import LARGEST_COUNT, CountLaw, FiniteCount
+from fastq_kernels.arrays import Floats, Ints
+
+CUT = 1e-24
+"""The share of batches left out of the table of a long-tailed size law."""
+
+
+class Stream(Checked):
+    """Rates by batch size. `sizes` rise from 1 or more and `rates` are positive; both may be empty."""
+
+    sizes: Ints
+    rates: Floats
+    task_rate: float
+    """The sum of size times rate."""
+
+    slip = 0.0
+    """The task rate that the table misses, through its cut and its rounding. It matters next to a tiny 1 - load."""
+
+    def __init__(self, sizes: Ints, rates: Floats, task_rate: float | None = None) -> None:
+        self.sizes, self.rates = sizes, rates
+        self.task_rate = math.fsum((sizes * rates).tolist()) if task_rate is None else task_rate
+
+    @classmethod
+    def from_table(cls, table: Floats) -> "Stream":
+        """From rates indexed by size. Size 0 does nothing, and is dropped."""
+        sizes = np.flatnonzero(table[1:] > 0) + 1
+        return cls(sizes, table[sizes])
+
+    @property
+    def largest(self) -> int:
+        return int(self.sizes[-1]) if len(self.sizes) else 0
+
+    @property
+    def total(self) -> float:
+        """Batches per unit time."""
+        return float(self.rates.sum())
+
+    @property
+    def square_rate(self) -> float:
+        """The variance, per unit time, of the number of tasks."""
+        return float(self.sizes * self.rates @ self.sizes)
+
+    @property
+    def burstiness(self) -> float:
+        """The mean size of the batch that a task belongs to."""
+        return self.square_rate / self.task_rate if self.task_rate else 1.0
+
+    def table(self) -> Floats:
+        """The rates indexed by size."""
+        return np.bincount(self.sizes, self.rates, minlength=1).astype(float, copy=False)
+
+    def exact_task_rate(self) -> Fraction:
+        """For differences that must keep their digits."""
+        return _exact_sum(self.sizes, self.rates)
+
+    def as_argument(self) -> dict[int, float]:
+        return dict(zip(self.sizes.tolist(), self.rates.tolist()))
+
+
+class CutStream(Stream):
+    """A stream whose size law has a tail. Its moments are the law's own, and it is tabulated only when need be."""
+
+    def __init__(self, batches: Any, rate: float, law: CountLaw) -> None:
+        self.batches, self.rate, self.law = batches, rate, law
+        self.task_rate = rate * law.mean
+
+    @lazy
+    def sizes(self) -> Ints:  # type: ignore[override]
+        values = self.law.atoms(CUT)[0]
+        return values[values > 0]
+
+    @lazy
+    def rates(self) -> Floats:  # type: ignore[override]
+        values, probabilities = self.law.atoms(CUT)
+        return self.rate * probabilities[values > 0]
+
+    @lazy
+    def slip(self) -> float:  # type: ignore[override]
+        return float(self.exact_task_rate() - _exact_sum(self.sizes, self.rates))
+
+    @property
+    def square_rate(self) -> float:
+        return self.rate * self.law.moment(2)
+
+    def exact_task_rate(self) -> Fraction:
+        return Fraction(self.rate) * Fraction(self.law.mean)
+
+    def identity(self) -> Hashable:
+        return self.batches
+
+    def __repr__(self) -> str:
+        return repr(self.batches)
+
+
+def _exact_sum(sizes: Ints, rates: Floats) -> Fraction:
+    """The sum of size times rate, to twice the working precision."""
+    scaled = rates * (2**27 + 1)
+    high = scaled - (scaled - rates)  # Veltkamp's split: each half times 26 bits of a size is exact
+    pieces = (sizes & (2**26 - 1), sizes & -(2**26))
+    terms = np.concatenate([half * piece for half in (high, rates - high) for piece in pieces]).tolist()
+    total = math.fsum(terms)
+    return Fraction(total) + Fraction(math.fsum([*terms, -total]))
+
+
+def batches_stream(batches: Any, rate: float, law: CountLaw) -> Stream:
+    if not math.isfinite(law.mean):
+        raise ParameterError(f"size must have a finite mean, but that of {law!r} is infinite.")
+    if isinstance(law, FiniteCount):
+        return _from_rates(dict(zip(law.values.tolist(), (rate * law.probabilities).tolist())))
+    return CutStream(batches, rate, law) if rate else _from_rates({})
+
+
+def as_stream(name: str, value: Any) -> Stream:
+    """Check anything that may stand for a stream of batches."""
+    if type(value) is dict or isinstance(value, Mapping):
+        for size, rate in value.items():
+            # Plain valid entries skip the checks, which would be a fifth of the cost of solving a small queue.
+            if not (type(size) is int and 0 <= size <= LARGEST_COUNT and type(rate) in _PLAIN and 0 <= rate < 1e290):
+                return _from_rates(_checked_rates(name, value))
+        return _from_rates(value)
+    if isinstance(value, Stream):
+        return value
+    if hasattr(value, "_stream"):
+        return value._stream
+    raise ParameterError(
+        f"{name} must be a stream of batches: {{size: rate}} or Batches(rate, size). It is {check.shown(value)}; "
+        "single tasks at rate 2, say, are {1: 2}."
+    )
+
+
+def as_departures(name: str, value: Any) -> Stream:
+    """A stream that is not empty."""
+    stream = as_stream(name, value)
+    if not stream.task_rate:
+        raise ParameterError(f"{name} must have a positive rate for some batch size of at least 1.")
+    return stream
+
+
+_PLAIN = (float, int)
+
+
+def _checked_rates(name: str, rates: Mapping[Any, Any]) -> dict[int, float]:
+    return {
+        check.integer(f"A batch size of {name}", size, 0, LARGEST_COUNT): check.number(
+            f"{name}[{size}]", rate, 0, 1e290
+        )
+        for size, rate in rates.items()
+    }
+
+
+def _from_rates(given: Mapping[int, float]) -> Stream:
+    sizes = sorted([size for size, rate in given.items() if size and rate])
+    rates = [given[size] for size in sizes]
+    task_rate = math.fsum([size * given[size] for size in sizes])
+    return Stream(np.array(sizes, np.int64), np.array(rates, np.float64), task_rate)

@@ -1,0 +1,60 @@
+"""Run jobs on threads, in a way that Ctrl-C can stop."""
+
+import os
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from fastq import _checks as check
+from fastq.errors import ParameterError
+
+T = TypeVar("T")
+
+Job = Generator[None, None, T]
+"""Work that yields between kernel calls of some milliseconds, and returns its result."""
+
+
+def checked_n_jobs(n_jobs: int) -> int:
+    n_jobs = check.integer("n_jobs", n_jobs, -4096, 4096)
+    if n_jobs == 0:
+        raise ParameterError("n_jobs must be a number of threads, or -1 for all the cores; it is 0.")
+    return n_jobs
+
+
+def thread_count(n_jobs: int = -1) -> int:
+    """As in joblib, -1 is every core and -2 all but one. FASTQ_THREADS, which sweeps set in workers, is a cap."""
+    if n_jobs < 0:
+        from joblib import cpu_count
+
+        n_jobs = max(cpu_count() + 1 + n_jobs, 1)
+    cap = os.environ.get("FASTQ_THREADS", "")
+    return min(n_jobs, max(int(cap), 1)) if cap.isdecimal() else n_jobs
+
+
+def run_jobs(jobs: Sequence[Job[T]], n_jobs: int = -1) -> list[T]:
+    """The jobs' results in order. Each job has its own random stream, so the number of threads changes nothing."""
+    stop = threading.Event()
+
+    def finish(job: Job[T]) -> T:
+        try:
+            while not stop.is_set():
+                next(job)
+        except StopIteration as end:
+            return end.value
+        raise InterruptedError
+
+    threads = min(thread_count(n_jobs), len(jobs)) if len(jobs) > 1 else 1
+    if threads == 1:
+        return [finish(job) for job in jobs]
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            futures = [pool.submit(finish, job) for job in jobs]
+            while True:
+                done, running = wait(futures, 0.2, "FIRST_EXCEPTION")  # without a timeout Windows ignores Ctrl-C
+                for future in done:
+                    future.result()
+                if not running:
+                    return [future.result() for future in futures]
+        finally:
+            stop.set()
