@@ -1,0 +1,17 @@
+"""Why a whole sweep was refused or stopped. The failure of one point is never raised: it is recorded as text."""
+
+
+class SweepInputError(ValueError):
+    """The grid, the function or the store cannot be used. Nothing has been changed."""
+
+
+class OtherSweepError(SweepInputError):
+    """The folder holds another sweep, which overwriting would remove."""
+
+
+class GridTooLargeError(SweepInputError):
+    """The grid is past the limit on points."""
+
+
+class WorkersError(RuntimeError):
+    """The workers cannot start, load the job or be reached. What had finished is kept."""

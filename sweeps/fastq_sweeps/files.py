@@ -1,0 +1,30 @@
+"""Writing a file so that it is either whole or absent, whatever happens to the writer."""
+
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+TEMPORARY = re.compile(r"\.fastq-[0-9a-f]{32}\.tmp")
+
+
+@contextmanager
+def whole_file(path: Path, replace: bool = True) -> Iterator[BinaryIO]:
+    """A file that takes its name once it is complete and on disk. Without `replace`, the first writer wins."""
+    temporary = path.with_name(f".fastq-{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if not replace:
+            with suppress(OSError):  # another writer was first, or this file system has no hard links
+                os.link(temporary, path)
+        if replace or not path.exists():
+            os.replace(temporary, path)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
