@@ -25,9 +25,6 @@ class Stream(Checked):
     task_rate: float
     """The sum of size times rate."""
 
-    slip = 0.0
-    """The task rate that the table misses, through its cut and its rounding. It matters next to a tiny 1 - load."""
-
     def __init__(self, sizes: Ints, rates: Floats, task_rate: float | None = None) -> None:
         self.sizes, self.rates = sizes, rates
         self.task_rate = math.fsum((sizes * rates).tolist()) if task_rate is None else task_rate
@@ -85,10 +82,6 @@ class CutStream(Stream):
     def rates(self) -> Floats:  # type: ignore[override]
         values, probabilities = self.law.atoms(CUT)
         return self.rate * probabilities[values > 0]
-
-    @lazy
-    def slip(self) -> float:  # type: ignore[override]
-        return float(self.exact_task_rate() - _exact_sum(self.sizes, self.rates))
 
     @property
     def square_rate(self) -> float:

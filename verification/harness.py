@@ -1,0 +1,32 @@
+"""What the long checks share. They are seeded, and pass or fail on their own."""
+
+import numpy as np
+from scipy import stats
+
+LOADS = [1e-6, 1e-3, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999]
+
+
+def random_stream(rng, largest=6, task_rate=1.0, step=1):
+    """{size: rate} with gaps, and rates up to a thousandfold apart."""
+    sizes = step * rng.choice(np.arange(1, largest + 1), rng.integers(1, min(largest, 4) + 1), replace=False)
+    rates = 10 ** rng.uniform(-3 if rng.random() < 0.2 else -1, 0, len(sizes))
+    return dict(zip(sizes.tolist(), (rates * task_rate / (sizes @ rates)).tolist()))
+
+
+def assert_within_error(law, x, true_cdf, twin_error, worst=1e-8):
+    """The stated error is honest, and small enough to be worth stating."""
+    miss = np.abs(law.cdf(x) - true_cdf).max()
+    assert miss <= law.error + twin_error, f"the cdf is off by {miss:.2e}, but claims {law.error:.2e}"
+    assert law.error <= worst
+
+
+def covers(simulated, truth, statistic="mean", level=0.95):
+    low, high = simulated.confidence_interval(statistic, level)
+    return low <= truth <= high
+
+
+def assert_coverage(hits, level=0.95, slack=0.02, highest=0.99):
+    """Fail if the share of independent intervals that cover is, at the 0.1% level, under level - slack or too high."""
+    covered, n = int(np.sum(hits)), len(hits)
+    assert stats.binom.cdf(covered, n, level - slack) > 1e-3, f"only {covered} of {n} intervals cover"
+    assert stats.binom.sf(covered - 1, n, highest) > 1e-3, f"{covered} of {n} intervals cover: they are too wide"
