@@ -69,7 +69,7 @@ def pickled(value: Any, home: str | None, reachable: Callable[[str], bool]) -> b
     try:
         import cloudpickle
     except ImportError:  # joblib before 1.6 carries its own
-        from joblib.externals import cloudpickle  # type: ignore[no-redef]
+        from joblib.externals import cloudpickle
 
     module = sys.modules.get(home or "")
     whole = module is not None and home not in cloudpickle.list_registry_pickle_by_value() and not reachable(home or "")

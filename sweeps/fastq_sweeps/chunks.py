@@ -129,7 +129,7 @@ _loaded = threading.local()
 
 
 def run_chunk(token: str, pickled_job: bytes | None, columns: list[list[Any]] | bytes, count: int, threads: int) -> Any:
-    """A worker's entry point. Returns an `Outcome`, or None to ask for a job that was left out and is not known here."""
+    """A worker's entry point. Returns an `Outcome`, or None to ask for a job that it was not sent and lacks."""
     try:
         if getattr(_loaded, "token", None) != token:
             if pickled_job is None:

@@ -56,7 +56,7 @@ class Results:
             points, states, rows = points[wanted], states[wanted], rows.take(wanted)
         self.states[points] = states
         self._rows.errors[points], self._rows.warnings[points] = rows.errors, rows.warnings
-        for place, (name, column) in enumerate(rows.measures.items()):
+        for place, name in enumerate(rows.measures):
             if name not in self._rows.measures:
                 self._rows.measures[name] = np.full(len(self.states), np.nan)
             seen = (int(points.min()), place)

@@ -1,0 +1,123 @@
+"""Works out, from the first rows of a text table, its separator, its header and where its data begin."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+NO_SEPARATOR = "\x1f"
+"""Stands for the separator of a file with one column."""
+
+_SEPARATORS = "\t;|,"  # a tie goes to the earlier: commas also turn up in numbers and in prose
+_SAMPLE_ROWS = 500
+_DECLARED = re.compile(r'"?sep=([\t;|,])"?[\t;|, ]*[\r\n]', re.IGNORECASE)
+_DATUM = re.compile(r"[-+\u2212]?[.,]?\d(?:[^a-z]*$|.*\d)|.*\d[-/:., ]+\d", re.IGNORECASE)
+_SPLIT_NUMBER = re.compile(r"[-+\u2212]?[\d.]+,\d+(?:[eE][-+]?\d+)?")
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows count from 0 here. `first` is the first row of data, and `titles` are the rows of text above the table."""
+
+    separator: str
+    header: Row | None
+    width: int
+    first: int
+    titles: list[int]
+
+
+def records(text: str, separator: str, strict: bool = False) -> Iterator[Row]:
+    """The rows of a text, as a spreadsheet would count them."""
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def find_layout(sample: str, expected: Collection[str]) -> Layout | None:
+    """The layout, or None if there are no rows. A row that holds some of the `expected` names is the header."""
+    declared = _DECLARED.match(sample)
+    wanted = {name.casefold() for name in expected}
+    separator = declared[1] if declared else _separator(sample, wanted)
+    rows = _filled_rows(sample, separator)
+    if declared:
+        del rows[0]
+    if not rows:
+        return None
+    header = _named_row(rows, wanted)
+    if header is None:
+        header = _wordy_row(rows)
+    if header is None:
+        first = next((number for number, row in rows.items() if not _wordy(row)), min(rows))
+        width = _usual([len(row) for number, row in rows.items() if number >= first])
+        return Layout(separator, None, width, first, [number for number in rows if number < first])
+    return Layout(
+        separator, rows[header], len(rows[header]), header + 1, [number for number in rows if number < header]
+    )
+
+
+def _filled_rows(sample: str, separator: str) -> dict[int, Row]:
+    rows = ([cell.strip() for cell in row] for row in records(sample, separator))
+    return dict(islice(((number, row) for number, row in enumerate(rows) if any(row)), _SAMPLE_ROWS))
+
+
+def _separator(sample: str, wanted: set[str]) -> str:
+    """The one that reveals most of the expected names, and then that splits most rows into the same number of cells."""
+    scores = {}
+    for separator in (*_SEPARATORS, NO_SEPARATOR):
+        rows = list(_filled_rows(sample, separator).values())
+        if not rows:
+            return separator
+        named = max(rows, key=lambda row: _count_named(row, wanted))
+        names = _count_named(named, wanted)
+        widths = [len(row) for row in rows]
+        width = len(named) if names else _usual(widths)
+        if separator == NO_SEPARATOR:
+            scores[separator] = (names, 0.0)
+        elif width > 1 and not (separator == "," and _decimal_commas(rows)):
+            scores[separator] = (names, widths.count(width) / len(rows))
+    return max(scores, key=scores.__getitem__)
+
+
+def _decimal_commas(rows: list[Row]) -> bool:
+    """One name over rows such as 0,5: a single column."""
+    return len(rows[0]) == 1 and all(len(row) == 1 or _SPLIT_NUMBER.fullmatch(",".join(row)) for row in rows)
+
+
+def _count_named(row: Row, wanted: set[str]) -> int:
+    return len(wanted.intersection(cell.casefold() for cell in row))
+
+
+def _named_row(rows: dict[int, Row], wanted: set[str]) -> int | None:
+    best = max(
+        rows, key=lambda number: (_count_named(rows[number], wanted), _wordy(rows[number]), _filled(rows[number]))
+    )
+    return best if _count_named(rows[best], wanted) else None
+
+
+def _wordy_row(rows: dict[int, Row]) -> int | None:
+    """The fullest row of words above the data; with one column, the last."""
+    least = min(2, _usual([_filled(row) for row in rows.values()]))
+    full = [number for number, row in rows.items() if _filled(row) >= least]
+    wordy = [_wordy(rows[number]) for number in full]
+    # A lone row with a figure in it, such as "Exported,2024-05-01", is a title if words follow.
+    data = next((k for k in range(len(full)) if not any(wordy[k : k + 2])), None)
+    above = [number for number, words in zip(full[:data], wordy) if words]
+    if not above:
+        return None
+    return above[-1] if least == 1 and data is not None else max(above, key=lambda number: _filled(rows[number]))
+
+
+def _wordy(row: Row) -> bool:
+    return not any(_DATUM.match(cell[:100]) for cell in row)
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row))
+
+
+def _usual(counts: list[int]) -> int:
+    tally = Counter(counts)
+    return max(tally, key=lambda count: (tally[count], count))

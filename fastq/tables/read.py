@@ -1,0 +1,199 @@
+"""Reads CSV, TSV or Parquet, gzipped or not, into raw cells. What the cells mean is left to the caller."""
+
+import csv
+import gzip
+import zlib
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from fastq._checks import shown
+from fastq.errors import ParameterError, TooLargeError
+from fastq.tables.layout import Layout, find_layout, records
+from fastq.tables.text import as_utf8
+
+MOST_BYTES = 2 * 10**9
+MOST_COLUMNS = 1000
+
+_SAMPLE_BYTES = 1 << 17
+_BATCH_ROWS = 50_000
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of a file, without its empty rows and columns.
+
+    The columns are Arrow chunked arrays. Those of a text file hold trimmed text, with "" for an empty cell; those of a
+    Parquet file keep their types. A column without a name is called "column 1", "column 2" and so on.
+    """
+
+    source: str
+    columns: dict[str, Any]
+    rows: NDArray[np.int64]
+    """The number of each row in the file, from 1, as a spreadsheet shows it."""
+    has_header: bool
+    separator: str | None
+    notes: list[str]
+    """What was guessed or skipped, for the user to see."""
+
+    def doubtful(self, name: str, index: int, why: str) -> ParameterError:
+        """The error for one cell. `why` follows the cell's content, as in "is not a number."."""
+        content = self.columns[name][index].as_py()
+        cell = "the cell" if content in ("", None) else shown(content)
+        return ParameterError(f"{self.source}, row {self.rows[index]}, column {name!r}: {cell} {why}")
+
+
+def read_table(path: Path, expected: Collection[str] = ()) -> Table:
+    """Read a table. `expected` holds names that its header may have, which helps to tell the header from a title."""
+    source = path.name
+    content = _content(path)
+    if content.startswith(b"PAR1"):
+        return _parquet(content, source)
+    if content.startswith(_WORKBOOKS):
+        raise ParameterError(f"{source} is a workbook or an archive. Save the sheet as CSV.")
+    notes: list[str] = []
+    content = as_utf8(content, source, notes)
+    try:
+        layout = find_layout(_sample(content), expected)
+    except csv.Error as problem:
+        raise ParameterError(f"{source} is not a table: {problem}.") from None
+    if layout is None:
+        raise ParameterError(f"{source} is empty.")
+    _check_width(layout.width, source)
+    if layout.titles:
+        numbers = ", ".join(str(row + 1) for row in layout.titles[:10])
+        notes.append(f"{source}: the text above the table (row {numbers}) was taken for a title.")
+    cells = _parse_regular(content, layout) or _parse_ragged(content, layout, source)
+    del content
+    for position, column in enumerate(cells):
+        cells[position] = pc.utf8_trim_whitespace(column)
+    filled = [pc.not_equal(column, "") for column in cells]
+    kept = reduce(pc.or_, filled)
+    rows = np.flatnonzero(kept.to_numpy()) + layout.first + 1
+    if len(rows) == 0:
+        raise ParameterError(f"{source} has no rows of data.")
+    names = layout.header or [""] * layout.width
+    named = [
+        (name or f"column {position + 1}", column if len(rows) == len(column) else column.filter(kept))
+        for position, (name, column) in enumerate(zip(names, cells))
+        if name or pc.any(filled[position]).as_py()
+    ]
+    return Table(source, _by_name(named, source), rows, layout.header is not None, layout.separator, notes)
+
+
+def _content(path: Path) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise ParameterError(f"{path} is not a file.")
+        with open(path, "rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            size, pieces = 0, []
+            while size <= MOST_BYTES and (piece := stream.read(1 << 24)):
+                pieces.append(piece)
+                size += len(piece)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise ParameterError(f"{path} is a damaged or unfinished gzip file.") from None
+    except OSError as problem:
+        raise ParameterError(f"{path} cannot be read: {problem.strerror}.") from None
+    if size > MOST_BYTES:
+        raise TooLargeError(f"{path} holds more than the limit of {MOST_BYTES:,} bytes. Keep only the columns needed.")
+    return b"".join(pieces)
+
+
+def _sample(content: bytes) -> str:
+    """The first whole lines, within the csv module's limit on a cell."""
+    start = content[: _SAMPLE_BYTES - 1]
+    if len(start) < len(content):
+        start = start[: max(start.rfind(b"\n"), start.rfind(b"\r")) + 1] or start
+    return start.decode(errors="ignore")
+
+
+def _parse_regular(content: bytes, layout: Layout) -> list[Any] | None:
+    """Arrow's fast parser, or None if it fails, or might read quotes otherwise than `_parse_ragged`."""
+    quotes = content.count(b'"')
+    if quotes and (len(content) < _SAMPLE_BYTES or quotes % 2 or f'{layout.separator} "'.encode() in content):
+        return None
+    names = [str(position) for position in range(layout.width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names, skip_rows_after_names=layout.first),
+            pyarrow.csv.ParseOptions(layout.separator, newlines_in_values=quotes > 0, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return table.columns
+
+
+def _parse_ragged(content: bytes, layout: Layout, source: str) -> list[Any]:
+    """Row by row. Empty cells may be missing or to spare at the end of a row."""
+    width, number = layout.width, layout.first
+    pieces: list[list[Any]] = [[] for _ in range(width)]
+    rows = islice(records(content.decode(), layout.separator, strict=True), layout.first, None)
+    while True:
+        batch = []
+        try:
+            for row in islice(rows, _BATCH_ROWS):
+                number += 1
+                if len(row) > width and any(cell.strip() for cell in row[width:]):
+                    raise ParameterError(
+                        f"{source}, row {number}: there are {len(row)} cells, but the table has {width} columns. "
+                        f"Put quotes round a cell that holds {layout.separator!r}."
+                    )
+                batch.append(row if len(row) == width else (row + [""] * width)[:width])
+        except csv.Error as problem:
+            raise ParameterError(
+                f"{source}, row {number + 1}: a quote is misplaced or never closed ({problem})."
+            ) from None
+        if not batch:
+            return [pa.chunked_array(column, pa.string()) for column in pieces]
+        for column, cells in zip(pieces, zip(*batch)):
+            column.append(pa.array(cells, pa.string()))
+
+
+def _parquet(content: bytes, source: str) -> Table:
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+        _check_width(file.metadata.num_columns, source)
+        if file.metadata.num_rows * file.metadata.num_columns * 8 > MOST_BYTES:
+            raise TooLargeError(
+                f"{source} unpacks past the limit of {MOST_BYTES:,} bytes. Keep only the columns needed."
+            )
+        table = file.read()
+        table.validate(full=True)
+        names = table.column_names
+    except (OSError, UnicodeError, pa.ArrowException):
+        raise ParameterError(f"{source} is a damaged or unfinished Parquet file.") from None
+    if table.num_rows == 0:
+        raise ParameterError(f"{source} has no rows of data.")
+    named = [
+        (name.strip(), column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column)
+        for name, column in zip(names, table.columns)
+    ]
+    return Table(source, _by_name(named, source), np.arange(1, table.num_rows + 1), True, None, [])
+
+
+def _check_width(columns: int, source: str) -> None:
+    if columns > MOST_COLUMNS:
+        raise TooLargeError(f"{source} has {columns:,} columns, past the limit of {MOST_COLUMNS:,}.")
+
+
+def _by_name(named: list[tuple[str, Any]], source: str) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for name, column in named:
+        if name in columns:
+            raise ParameterError(f"{source} has two columns called {name!r}. Rename one.")
+        columns[name] = column
+    return columns
