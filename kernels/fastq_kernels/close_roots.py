@@ -32,8 +32,8 @@ def polish(coefficients: Complexes, roots: Complexes, settled: Bools, blurs: Flo
         value, slope = _value_and_slope(terms, degree, z)
         push = 0j
         for j in range(degree):
-            push += _quotient(z, z - roots[j]) if j != i else 0j
-        share = _quotient(value, slope - value * push)
+            push += quotient(z, z - roots[j]) if j != i else 0j
+        share = quotient(value, slope - value * push)
         blurs[i] = EPSILON / abs(slope)
         if abs(value) > 4 * degree * EPSILON**2:
             roots[i] = z - z * share
@@ -58,7 +58,7 @@ def select(coefficients: Complexes, roots: Complexes, settled: Bools, blurs: Flo
         for place in range(size):
             i = members[place]
             z, modulus = roots[i], abs(roots[i])
-            rim = _quotient(z, complex(modulus))
+            rim = quotient(z, complex(modulus))
             rounding = _LONG_ROUNDING if merged else _ROUNDING
             touches_circle = _joined(terms, degree, z, rim, rounding)
             inside[i] = modulus <= 1 + 4 * EPSILON or (modulus <= 1 + _WIDEST_RIM and touches_circle)
@@ -104,7 +104,7 @@ def _merge(terms: Complexes, roots: Complexes, members: Ints, size: int) -> bool
     _differentiate(terms, degree, size - 1, derivative)
     for _ in range(8):
         value, slope = _value_and_slope(derivative, degree - size + 1, centre)
-        centre -= centre * _quotient(value, slope)
+        centre -= centre * quotient(value, slope)
     # Two close roots are common, so they need the stronger evidence, unless they are centred right on the circle.
     rounding = _ROUNDING if size == 2 and abs(abs(centre) - 1) > _ACCEPTED else _LONG_ROUNDING
     for order in range(size):
@@ -170,7 +170,7 @@ def _two_products_and_sum(a: float, b: float, c: float, d: float, total: float) 
 
 
 @subkernel
-def _quotient(top: complex, bottom: complex) -> complex:
+def quotient(top: complex, bottom: complex) -> complex:
     """Complex division that gives NaN for 0, where Numba's raises."""
     inverse = 1 / abs(bottom)
     return (top * inverse) * (bottom.conjugate() * inverse)

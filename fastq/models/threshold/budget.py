@@ -1,0 +1,31 @@
+"""Limits on memory and work, checked before either is spent, and long kernels cut into slices."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fastq.errors import TooLargeError
+
+MOST_TERMS = 2**25
+MOST_WORK = 3e11
+"""Multiply-adds: about a minute."""
+
+_WORK_PER_SLICE = 2e8
+_ADVICE = "Use longer slots, count customers in larger units, or use simulate()."
+
+
+def require_terms(terms: float, what: str) -> None:
+    if terms > MOST_TERMS:
+        raise TooLargeError(f"{what} needs a table of {terms:.3g} numbers, past the limit of {MOST_TERMS:,}. {_ADVICE}")
+
+
+def require_work(work: float, what: str) -> None:
+    if work > MOST_WORK:
+        raise TooLargeError(f"{what} needs about {work:.1g} operations, past the limit of {MOST_WORK:.0e}. {_ADVICE}")
+
+
+def in_slices(kernel: Callable[..., None], steps: int, work_per_step: float, *arguments: Any) -> None:
+    """Call kernel(first, stop, *arguments) over range(steps), returning to Python often enough for Ctrl-C."""
+    require_work(steps * work_per_step, "This measure")
+    stride = max(1, int(_WORK_PER_SLICE / (work_per_step + 20)))
+    for first in range(0, steps, stride):
+        kernel(first, min(first + stride, steps), *arguments)

@@ -1,0 +1,117 @@
+"""Runs of full services: the Wiener-Hopf factors of the walk with steps K - c, K being the arrivals in a service.
+
+z^c - K(z) = (z^c - h(z)) / u(z). The polynomial z^c - h(z) has the c roots in the unit disk, but they are never
+found: the factors are split by an FFT of the logarithm, which stays accurate at any capacity.
+"""
+
+import math
+
+import numpy as np
+
+from fastq._late import fft
+from fastq._value import lazy
+from fastq.errors import AccuracyError
+from fastq.models.threshold.budget import in_slices, require_terms
+from fastq.models.threshold.convolution import EPSILON, convolve, sums_from_right
+from fastq.models.threshold.series import Series
+from fastq_kernels.arrays import Floats
+from fastq_kernels.convolution import echo, fold
+
+_TILT = 0.9  # the FFT's circle has radius zeta^0.9, zeta being the real root above 1
+
+
+class Walk:
+    """A run begins with a full batch that leaves nobody behind, and ends when fewer than c are waiting."""
+
+    def __init__(self, arrived: Series, capacity: int, slack: float) -> None:
+        """`slack` is c - E[K], from the laws themselves and not from their tables."""
+        self.capacity = capacity
+        steps = np.flatnonzero(arrived.head) + (arrived.start - capacity)
+        self.period = int(np.gcd.reduce(steps)) or 1
+        self.left_behind = Series.unit()
+        """u: the mean number of starts in a run that leave n behind."""
+        noise = 0.0
+        if steps[-1] > 0:
+            chances = arrived.head[steps[0] + capacity - arrived.start :: self.period]
+            visits, noise = _visits(chances[: (steps[-1] - steps[0]) // self.period + 1], -int(steps[0]) // self.period)
+            self.left_behind = visits.spread(self.period)
+        reach = max(capacity + 1 - arrived.start, 0)
+        ends = np.zeros(capacity + 1)
+        ends[arrived.start :] = convolve(self.left_behind.between(0, reach), arrived.head, reach)
+        scale = 1 / ends[:capacity].sum()
+        self.left_behind *= scale
+        self.ladder: Floats = ends[:capacity] * scale
+        """h: the law of the number waiting when a run ends."""
+        self.rebounds = float(ends[capacity] * scale)
+        """The mean number of services in a run that end with exactly c waiting."""
+        # Wald's identity: a run's mean fall is the slack times its mean length. It tests u's whole tail.
+        fall = self.ladder @ np.arange(capacity, 0, -1.0)
+        self.error = abs(fall / (slack * self.left_behind.mass) - 1) + noise + 2 * EPSILON * capacity / slack
+
+    @lazy
+    def fold_work(self) -> int:
+        return self.capacity - int((self.ladder > 0).argmax())
+
+    def fold(self, contents: Series) -> tuple[Floats, Floats]:
+        """Serve full batches from these contents. Gives the content at the end, and the runs begun, by overshoot."""
+        terms = contents.between(0, max(contents.end, self.capacity + 1))
+        in_slices(fold, len(terms) - self.capacity, self.fold_work, terms, self.ladder)
+        return terms[: self.capacity], terms[self.capacity :]
+
+
+def _visits(chances: Floats, level: int) -> tuple[Series, float]:
+    """u, up to a factor, and the size of its noise, for the walk that steps n - level with chances[n]."""
+    falls, rises = np.cumsum(chances[: max(level, 0)]), sums_from_right(chances[level + 1 :])
+    if not rises.sum() < falls.sum():
+        raise AccuracyError("The load is so close to 1 that rounding hides the difference. Use heavy_traffic().")
+    decay = _decay_rate(falls, rises)
+    # Divide out the roots at 1 and at zeta, so that the cost does not grow with the load.
+    falls = falls[-int(min(600 / decay + 1, len(falls))) :]
+    powers = np.arange(1 - len(falls), len(rises) + 1.0)
+    tilted = np.concatenate([falls, rises]) * np.exp(decay * powers)
+    sums = np.concatenate([np.cumsum(tilted[: len(falls)]), sums_from_right(tilted[len(falls) + 1 :])])
+    deflated = Series(1 - len(falls), sums * np.exp((_TILT - 1) * decay * powers[:-1]))
+    outer, noise = _outer_factor(deflated.trimmed(1e-18))
+    visits = outer * np.exp(-_TILT * decay * np.arange(len(outer)))
+    echo(visits, decay, 1)
+    visits[visits < noise * np.exp(-_TILT * decay * np.arange(len(outer)))] = 0
+    return Series(0, visits, decay), noise * math.sqrt(len(outer))
+
+
+def _decay_rate(falls: Floats, rises: Floats) -> float:
+    """log zeta, by Newton's method inside a bracket. Both sides are sums of positive terms."""
+    down, up = np.arange(1 - len(falls), 1.0), np.arange(1, len(rises) + 1.0)
+    low, high = 0.0, float(np.min(np.log(falls.sum() / rises) / up)) * (1 + 1e-9)
+    rate = 0.0
+    for _ in range(200):
+        left, right = falls * np.exp(rate * down), rises * np.exp(rate * up)
+        left_sum, right_sum = left.sum(), right.sum()
+        excess = math.log(right_sum / left_sum)
+        step = float(excess / (right @ up / right_sum - left @ down / left_sum))
+        if abs(step) <= 1e-10 * rate or (rate > 0 and abs(excess) < 4 * EPSILON):
+            return rate - step if step < rate else rate
+        low, high = (rate, high) if excess < 0 else (low, rate)
+        rate = rate - step if low < rate - step < high else (low + high) / 2
+    raise AccuracyError("The decay rate of the queue's tail has not converged.")
+
+
+def _outer_factor(laurent: Series) -> tuple[Floats, float]:
+    """1 over the factor of a Laurent series that has no roots in the unit disk, and the noise in each of its terms."""
+    size = max(64, 1 << (2 * max(-laurent.start, laurent.end, len(laurent.head)) - 1).bit_length())
+    while True:
+        require_terms(size, "This queue, whose arrivals in a service are very spread out or nearly periodic,")
+        wrapped = np.zeros(size)
+        wrapped[np.arange(laurent.start, laurent.end)] = laurent.head / laurent.mass
+        values = fft.rfft(wrapped)
+        squares = values.real**2 + values.imag**2
+        logarithm = fft.irfft(0.5 * np.log(squares) + 1j * np.arctan2(values.imag, values.real))
+        noise = max(1e-16, 4e-15 * math.sqrt(np.mean(1 / squares) * (wrapped @ wrapped) / size))
+        if np.abs(logarithm[size * 15 // 32 : size * 17 // 32]).max() <= noise:
+            break
+        size *= 2
+    logarithm[0] = logarithm[size // 2 :] = 0
+    terms = fft.irfft(np.exp(-fft.rfft(logarithm)))
+    # The upper half should be 0, so it shows the noise. Terms just under that still add up: keep half as many again.
+    noise = 2 * float(np.abs(terms[size * 3 // 4 : size * 7 // 8]).max()) + 1e-18
+    clear = int(np.flatnonzero(np.abs(terms[: size // 2]) > 4 * noise)[-1])
+    return terms[: min(clear * 3 // 2 + 16, size // 2)], noise

@@ -1,0 +1,154 @@
+"""A batch server in discrete time, simulated from its rule. Marks at which nothing can happen are skipped."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.jit import inlined, kernel, subkernel
+
+NOTHING, CONTENTS, CUSTOMERS, ARRIVALS, DEPARTURES = range(5)
+"""What to record. A record is three numbers and a weight:
+
+CONTENTS: waiting, in service and slots of service left at a mark; the marks until the first two change.
+CUSTOMERS: the backlog part, the filling part and the service; the number of customers who had these.
+ARRIVALS: in system at the mark before; the number who arrive.
+DEPARTURES: waiting when a service ends, and its batch's size; 1.
+"""
+
+NOW, WAITING, SERVING, ENDS, NEXT_ARRIVAL, OLDEST, NEWEST = range(7)
+STATE_SIZE = 7
+NEVER = 2**61
+
+
+class Rule(NamedTuple):
+    capacity: int
+    threshold: int
+    timeout: int
+    mean_gap: float
+    """Above 0, slots with arrivals are 1 + floor(mean_gap x exponential) apart. At 0 every slot is drawn."""
+    law_of: Ints
+    """For each batch size, its service law. Law 0 is that of the arrivals."""
+    firsts: Ints
+    """Law k has the `values` and `cdf` from firsts[k] up to firsts[k + 1], and GUIDES times as many `guides`."""
+    values: Ints
+    cdf: Floats
+    guides: Ints
+
+
+GUIDES = 8
+
+
+@inlined
+def _draw(rng: np.random.Generator, firsts: Ints, values: Ints, cdf: Floats, guides: Ints, law: int) -> int:
+    """Inversion from a guide table (Chen and Asau, 1974)."""
+    place, count = firsts[law], firsts[law + 1] - firsts[law]
+    if count > 1:
+        level = rng.random()
+        place = guides[GUIDES * place + int(level * (GUIDES * count))]
+        while cdf[place] <= level:
+            place += 1
+    return values[place]
+
+
+@inlined
+def _gap(rng: np.random.Generator, mean_gap: float) -> int:
+    return 1 + int(min(mean_gap * rng.standard_exponential(), NEVER)) if mean_gap else 1
+
+
+@inlined
+def _record(records: Ints, row: int, first: int, second: int, third: int, weight: int) -> int:
+    records[0, row], records[1, row], records[2, row], records[3, row] = first, second, third, weight
+    return row + 1
+
+
+@subkernel
+def _advance(
+    rng: np.random.Generator, rule: Rule, state: Ints, groups: Ints, stop: int, steps: int, kind: int, records: Ints
+) -> int:
+    """Play the marks before `stop`, or at most `steps` of them. Gives the number of records made.
+
+    `groups` is a ring, a power of two long, of the mark and the number of each slot's waiting customers. It stops
+    early, for a longer ring, only when recording customers. Otherwise it needs just `threshold` + 1 places: the
+    oldest groups are then merged, since with that many waiting no age can matter.
+    """
+    capacity, threshold, timeout, mean_gap, law_of, firsts, values, cdf, guides = rule
+    now, waiting, serving, ends = state[NOW], state[WAITING], state[SERVING], state[ENDS]
+    next_arrival, oldest, newest = state[NEXT_ARRIVAL], state[OLDEST], state[NEWEST]
+    mask, made = len(groups) - 1, 0
+    if next_arrival == 0:
+        next_arrival = _gap(rng, mean_gap)
+    for _ in range(steps):
+        if now >= stop or (kind == CUSTOMERS and (newest - oldest > mask or made + capacity > records.shape[1])):
+            break
+        if now == next_arrival:
+            arrived = _draw(rng, firsts, values, cdf, guides, 0)
+            next_arrival += _gap(rng, mean_gap)
+            if arrived:
+                if kind == ARRIVALS:
+                    made = _record(records, made, waiting + serving, 0, 0, arrived)
+                if newest - oldest > mask:
+                    groups[(oldest + 1) & mask, 1] += groups[oldest & mask, 1]
+                    oldest += 1
+                groups[newest & mask, 0], groups[newest & mask, 1] = now, arrived
+                newest, waiting = newest + 1, waiting + arrived
+        if serving and now == ends:
+            if kind == DEPARTURES:
+                made = _record(records, made, waiting, serving, 0, 1)
+            serving = 0
+        if not serving and waiting and (waiting >= threshold or now - groups[oldest & mask, 0] >= timeout):
+            serving = left = min(waiting, capacity)
+            length = _draw(rng, firsts, values, cdf, guides, law_of[serving])
+            while left:
+                joined, taken = groups[oldest & mask, 0], min(left, groups[oldest & mask, 1])
+                if kind == CUSTOMERS:
+                    ready = max(ends, joined)
+                    made = _record(records, made, ready - joined, now - ready, length, taken)
+                groups[oldest & mask, 1] -= taken
+                oldest, left = oldest + (groups[oldest & mask, 1] == 0), left - taken
+            waiting, ends = waiting - serving, now + length
+        following = min(next_arrival, stop)
+        if serving:
+            following = min(following, ends)
+        elif waiting:
+            following = min(following, groups[oldest & mask, 0] + timeout)
+        if kind == CONTENTS:
+            made = _record(records, made, waiting, serving, ends - now if serving else 0, following - now)
+        now = following
+    state[NOW], state[WAITING], state[SERVING], state[ENDS] = now, waiting, serving, ends
+    state[NEXT_ARRIVAL], state[OLDEST], state[NEWEST] = next_arrival, oldest, newest
+    return made
+
+
+@kernel
+def advance(
+    rng: np.random.Generator, rule: Rule, state: Ints, groups: Ints, stop: int, steps: int, kind: int, records: Ints
+) -> int:
+    """Play on towards `stop`. `records` has four rows, and `steps` columns or, for customers, `capacity` or more."""
+    return _advance(rng, rule, state, groups, stop, steps, kind, records)
+
+
+@kernel
+def fill_paths(
+    rng: np.random.Generator, rule: Rule, state: Ints, groups: Ints, initial: int, marks: Ints, done: int, paths: Ints
+) -> int:
+    """Fill in some more of paths[replication, mark], of which `done` entries are, and give the new `done`.
+
+    `state` must be zeros at the start of a replication, and is left so at the end of one.
+    """
+    work = 0
+    steps, kind = done * 0 + 4096, done * 0 + NOTHING  # not literals, or Numba would compile a second copy for them
+    while done < paths.size and work < 2**20:
+        row, column = divmod(done, len(marks))
+        if state[NOW] == 0 and initial:
+            groups[0, 0], groups[0, 1], state[WAITING], state[NEWEST] = 0, initial, initial, 1
+        before = state[NOW]
+        _advance(rng, rule, state, groups, marks[column] + 1, steps, kind, paths)
+        work += min(state[NOW] - before, steps) + 8
+        if state[NOW] > marks[column]:
+            paths[row, column] = state[WAITING] + state[SERVING]
+            done += 1
+            if column == len(marks) - 1:
+                for place in range(STATE_SIZE):
+                    state[place] = 0
+    return done
