@@ -16,7 +16,7 @@ import fastq
 from fastq.errors import ParameterError, TooLargeError
 from fastq.language import access, kinds
 from fastq.language.functions import CONSTANTS, KEEP_SCALARS, functions
-from fastq.language.guard import MOST_BITS, SCALARS, Guard, multiply, power, too_many_bits
+from fastq.language.guard import MOST_BITS, MOST_IN_ALL, SCALARS, Guard, multiply, power, too_many_bits
 from fastq.language.kinds import NO_VALUE, NUMBER, PLAIN, UNKNOWN, Kind
 
 MOST_CHARACTERS = 20_000
@@ -61,6 +61,7 @@ class Language:
     def __init__(self) -> None:
         self.guard = guard = Guard()
         self.functions = functions(guard)
+        self.spent_on_trials = 0
         helpers = {name: guard.arithmetic(getattr(operator, name)) for name in _ARITHMETIC.values()}
         helpers |= {"multiply": multiply, "power": power}
         checks = {name: getattr(guard, name) for name in ("kept", "listed", "compare", "item", "function")}
@@ -70,9 +71,9 @@ class Language:
 
     def compile(self, text: str, known: Mapping[str, Kind], aliases: Mapping[str, str] | None = None) -> Compiled:
         """Compile an expression over the `known` variables. The value of `x` is read from `variables[slot("x")]`."""
-        self.guard.spent = 0
         translator = _Translator(self, known, aliases or {})
         body, kind = translator.visit(_parse(text))
+        self.guard.spent = 0
         return Compiled(self.function(body), kind, frozenset(translator.uses))
 
     def function_of(self, text: str, name: str) -> Callable[[Any], Any]:
@@ -185,9 +186,13 @@ class _Translator:
 
     def _tried(self, node: ast.expr, tree: ast.expr, kind: Kind) -> Typed:
         """Work out arithmetic on constants now, so that a mistake in it is found before any work."""
+        language = self._language
+        if language.spent_on_trials > MOST_IN_ALL and not kind.scalar:
+            return tree, kind
+        language.guard.spent = 0
         try:
             with warnings.catch_warnings(action="error"):
-                value = self._language.function(tree)()
+                value = language.function(tree)()
         except TooLargeError:
             raise
         except Warning:
@@ -196,9 +201,10 @@ class _Translator:
             if self._certain:
                 raise ParameterError(f"`{ast.unparse(node)[:80]}` cannot be computed: {problem}") from None
             value = None
+        language.spent_on_trials += language.guard.spent
         if type(value) in (int, float, bool, complex):
             return _constant(value)
-        self._varying += 1  # so that no enclosing part computes it once more
+        self._varying += value is None  # an enclosing part would meet the same trouble
         return tree, kind
 
     def _perhaps(self, node: ast.expr) -> Typed:
@@ -306,11 +312,12 @@ class _Translator:
             if type(comparison).__name__ not in _COMPARISONS:
                 raise _outside(comparison, "`is`")
         names = tuple(_COMPARISONS[type(comparison).__name__] for comparison in node.ops)
-        operands = [self.visit(operand) for operand in (node.left, *node.comparators)]
+        operands = [self.visit(node.left), self.visit(node.comparators[0]), *map(self._perhaps, node.comparators[1:])]
         trees = [tree for tree, _ in operands]
         if all(kind.scalar for _, kind in operands):
             return ast.Compare(trees[0], node.ops, trees[1:]), NUMBER
-        return _do("compare", ast.Constant(names), *trees), PLAIN  # type: ignore[arg-type]
+        others = [_lambda([], tree) for tree in trees[1:]]
+        return _do("compare", ast.Constant(names), trees[0], *others), PLAIN  # type: ignore[arg-type]
 
     def _ifexp(self, node: ast.IfExp) -> Typed:
         test = self.visit(node.test)[0]

@@ -4,7 +4,6 @@ import math
 import operator
 import threading
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -137,22 +136,24 @@ class Guard:
 
         return apply
 
-    def compare(self, names: tuple[str, ...], *operands: Any) -> Any:
-        """A chain of comparisons, by their names in the `operator` module, and `in` and `not_in`."""
+    def compare(self, names: tuple[str, ...], left: Any, *others: Callable[[], Any]) -> Any:
+        """A chain of comparisons, by their names in the `operator` module, and `in` and `not_in`.
+
+        As in Python, an operand is evaluated only if the chain holds so far.
+        """
         result: Any = True
-        for name, (left, right) in zip(names, pairwise(operands)):
+        for name, other in zip(names, others):
+            right = other()
             if name in ("in", "not_in"):
                 self.spend(weight(right))
                 holds = (left in right) == (name == "in")
             elif isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
                 holds = self.elementwise(getattr(operator, name), left, right)
             else:
-                holds = getattr(operator, name)(left, right)
-            result = (
-                (result and holds)
-                if np.ndim(result) == np.ndim(holds) == 0
-                else self.elementwise(np.logical_and, result, holds)
-            )
+                holds = self.kept(getattr(operator, name)(left, right))
+            result, left = holds if result is True else self.elementwise(np.logical_and, result, holds), right
+            if result is False:
+                break
         return result
 
     def item(self, container: Any, index: Any) -> Any:

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,8 +48,18 @@ _STYLE: dict[Any, Any] = {
 
 
 def figures(plots: Sequence[Plot], table: Any) -> list[str]:
-    """A section for each plot of an Arrow table. Together they stay within about 3 MB."""
-    return [figure(plot, table, _BYTES_FOR_FIGURES // len(plots)) for plot in plots]
+    """A section for each plot of an Arrow table. Together they stay within about 3 MB, and a label keeps its colour."""
+    sections = []
+    earlier: dict[str, int] = {}
+    for plot in plots:
+        colours: dict[str, int] = {}
+        for column in sorted(plot.y, key=lambda name: plot.labels.get(name, name) not in earlier):
+            label = plot.labels.get(column, column)
+            choices = (earlier.get(label, 0), *range(len(plot.y)))
+            colours[column] = next(choice for choice in choices if choice not in colours.values())
+            earlier.setdefault(label, colours[column])
+        sections.append(figure(replace(plot, colours=colours), table, _BYTES_FOR_FIGURES // len(plots)))
+    return sections
 
 
 def figure(plot: Plot, table: Any, most_bytes: int = 500_000) -> str:
@@ -130,7 +141,7 @@ def _draw(plot: Plot, selected: Curves) -> Any:
 def _look(plot: Plot, selected: Curves, column: str, group: int | None) -> dict[str, Any]:
     """Colour tells the values of `by` apart if there are several, and the columns if not."""
     by_group = len(selected.groups) > 1
-    position = list(plot.y).index(column)
+    position = plot.colours.get(column, list(plot.y).index(column))
     colour = _INK if group is None else COLOURS[(group if by_group else position) % len(COLOURS)]
     if column in plot.markers:
         shape = _SHAPES[list(plot.markers).index(column) % len(_SHAPES)]

@@ -24,3 +24,5 @@ class Plot:
     caption: str = ""
     x_label: str = ""
     y_label: str = ""
+    colours: Mapping[str, int] = field(default_factory=dict)
+    """Each column's place in the palette, where that is not its place in `y`. A study does not set this."""

@@ -75,6 +75,8 @@ def _range(entry: dict[str, Any]) -> Axis:
         raise ParameterError("With log = true, start and stop must be above 0.")
 
     def values() -> Sequence[Any]:
+        if integers and not log and step.denominator == 1 and step:
+            return range(int(start), int(start + count * step), int(step))
         spaced = _geometric(float(start), float(stop), count) if log else _arithmetic(start, step, count)
         if whole:
             return list(dict.fromkeys(map(round, spaced)))

@@ -128,9 +128,13 @@ def _parse_regular(content: bytes, layout: Layout) -> list[Any] | None:
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(content),
-            pyarrow.csv.ReadOptions(column_names=names, skip_rows_after_names=layout.first),
-            pyarrow.csv.ParseOptions(layout.separator, newlines_in_values=quotes > 0, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            read_options=pyarrow.csv.ReadOptions(column_names=names, skip_rows_after_names=layout.first),
+            parse_options=pyarrow.csv.ParseOptions(
+                delimiter=layout.separator, newlines_in_values=quotes > 0, ignore_empty_lines=False
+            ),
+            convert_options=pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
         )
     except pa.ArrowInvalid:
         return None

@@ -77,7 +77,7 @@ class DaskWorkers(Backend):
 def _scheduler_errors() -> Iterator[None]:
     try:
         yield
-    except WorkersError:
+    except (WorkersError, WorkerDiedError):
         raise
     except (Exception, CancelledError) as problem:
         raise WorkersError(

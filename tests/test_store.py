@@ -1,0 +1,189 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+import fastq as fq
+from fastq_sweeps import parts, store
+from fastq_sweeps.results import DONE, FAILED, MISSING
+
+CALLS = []
+BROKEN = set()
+
+
+def counted(n, seed):
+    CALLS.append(n)
+    if n in BROKEN:
+        raise ValueError("broken")
+    return {"y": np.random.default_rng(seed).random()}
+
+
+def run(folder, values, **options):
+    CALLS.clear()
+    return fq.sweep(counted, {"n": values}, n_jobs=1, store=folder, **options)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_only_new_points_are_computed(tmp_path):
+    run(tmp_path, [1, 2, 3])
+    table = run(tmp_path, [4, 3.0, 2, 2, 0, 0])
+    assert CALLS == [4, 0]
+    assert table.equals(run(None, [4, 3.0, 2, 2, 0, 0]))
+    run(tmp_path, [0, 1, 2, 3, 4])
+    assert CALLS == []
+
+
+def test_failures_are_kept_until_retried(tmp_path):
+    BROKEN.add(2)
+    try:
+        run(tmp_path, range(4))
+    finally:
+        BROKEN.clear()
+    assert run(tmp_path, range(4))["error"][2] == "ValueError: broken"
+    assert store.status(tmp_path)[0].states.tolist() == [DONE, DONE, FAILED, DONE]
+    run(tmp_path, range(4), retry_failed=True)
+    assert CALLS == [2]
+    assert run(tmp_path, range(4)).equals(run(None, range(4)))
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:40] + bytes([b[40] ^ 1]) + b[41:]])
+def test_a_damaged_part_costs_only_its_points(tmp_path, damage):
+    whole = run(tmp_path, range(50))
+    part = min((tmp_path / "parts").iterdir())
+    lost = len(pd.read_parquet(part))
+    part.write_bytes(damage(part.read_bytes()))
+    assert store.status(tmp_path)[1] == 1
+    assert run(tmp_path, range(50)).equals(whole)
+    assert len(CALLS) == lost < 50
+    assert store.status(tmp_path)[1] == 0
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "grid.parquet"])
+def test_the_other_files_are_mended_from_the_parts(tmp_path, name):
+    run(tmp_path, range(5))
+    (tmp_path / name).write_bytes(b'{"form')
+    with pytest.raises(fq.ParameterError, match="different sweep"):
+        run(tmp_path, range(5), seed=1)
+    run(tmp_path, range(5))
+    assert CALLS == []
+    assert set(store.status(tmp_path)[0].states) == {DONE}
+
+
+def test_a_full_disk_keeps_what_was_written(tmp_path, monkeypatch):
+    syncs = iter(range(3))  # the manifest, the grid and one part
+
+    def sync(descriptor):
+        if next(syncs, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", sync)
+        run(tmp_path, range(50))
+    assert not list(tmp_path.rglob(".*"))
+    table = run(tmp_path, range(50))
+    assert 0 < len(CALLS) < 50
+    assert table.equals(run(None, range(50)))
+
+
+def test_another_sweep_or_a_newer_format_is_left_untouched(tmp_path):
+    run(tmp_path, [1])
+    before = contents(tmp_path)
+    for attempt in (lambda: run(tmp_path, [2], seed=1), lambda: fq.sweep(lambda n: {}, {"n": [1]}, store=tmp_path)):
+        with pytest.raises(fq.ParameterError, match="different sweep"):
+            attempt()
+    assert contents(tmp_path) == before
+    manifest = tmp_path / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    before = contents(tmp_path)
+    with pytest.raises(fq.ParameterError, match="newer"):
+        run(tmp_path, [1])
+    assert contents(tmp_path) == before
+
+
+def test_a_function_without_source_needs_a_version(tmp_path):
+    function = eval("lambda n: {'y': n}")
+    with pytest.raises(fq.ParameterError, match="version="):
+        fq.sweep(function, {"n": [1]}, store=tmp_path)
+    assert fq.sweep(function, {"n": [1]}, store=tmp_path, version=1, n_jobs=1)["y"][0] == 1
+    with pytest.raises(fq.ParameterError, match="version"):
+        fq.sweep(function, {"n": [1]}, store=tmp_path, version=2)
+
+
+def test_parts_are_merged_as_they_pile_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(parts, "_MERGE_COUNT", 3)
+    monkeypatch.setattr("fastq_sweeps.run._SAVE_SECONDS", 0)
+    monkeypatch.setattr("fastq_sweeps.chunks.SLICE_SECONDS", -1)
+    whole = run(tmp_path, range(14))
+    assert len(list((tmp_path / "parts").iterdir())) == 1 + 1 + 2  # 14 is 112 in base 3
+    assert run(tmp_path, range(14)).equals(whole)
+    assert CALLS == []
+
+
+def test_a_store_of_format_1_still_opens(tmp_path):
+    def example(n, law, tag, seed):
+        raise AssertionError("a stored point was computed again")
+
+    shutil.copytree(Path(__file__).parent / "stores/format-1/function", tmp_path / "store")
+    grid = {"n": [1, 2.5], "law": [fq.Poisson(2), {1: 0.5, 3: 0.5}], "tag": ["é"]}
+    table = fq.sweep(example, grid, n_jobs=1, seed=7, version="1", store=tmp_path / "store")
+    assert table["error"].tolist() == ["", "", "", "ValueError: as intended"]
+    assert table["warning"].tolist() == ["UserWarning: as intended", "", "", ""]
+    assert table["double"][:3].tolist() == [2, 2, 5]
+    today = fq.sweep(lambda seed, **point: {"given": seed}, grid, n_jobs=1, seed=7)
+    assert table["given"][:3].equals(today["given"][:3])
+
+
+SCRIPT = """
+import sys, time, fastq as fq
+def slow(n, seed):
+    time.sleep(600 if n >= 20 and sys.argv[2] == "stall" else 0.01)
+    return {"y": seed}
+fq.sweep(slow, {"n": range(30)}, n_jobs=2, store=sys.argv[1]).to_pickle(sys.argv[1] + ".pickle")
+"""
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_killed_sweep_carries_on_and_leaves_no_worker(tmp_path, sent):
+    script, folder = tmp_path / "script.py", tmp_path / "store"
+    script.write_text("import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT)
+    with subprocess.Popen([sys.executable, script, folder, "stall"], stderr=subprocess.DEVNULL) as parent:
+        try:
+            wait_for(lambda: any(folder.glob("parts/*.parquet")) and sum(store.status(folder)[0].states == DONE) >= 5)
+            children = psutil.Process(parent.pid).children()
+            parent.send_signal(sent)
+            parent.wait(30)
+        finally:
+            parent.kill()
+    assert len(children) >= 2
+    wait_for(lambda: all(map(is_gone, children)))
+    assert 10 <= sum(store.status(folder)[0].states == MISSING) <= 25
+    subprocess.run([sys.executable, script, folder, "finish"], check=True, timeout=60)
+    unbroken = fq.sweep(lambda n, seed: {"y": seed}, {"n": range(30)}, n_jobs=1)
+    assert pd.read_pickle(f"{folder}.pickle").equals(unbroken)
