@@ -25,7 +25,7 @@ def largest_gap(first: Any, second: Any) -> float:
         return np.unique(x)
 
     def gaps(x: Floats) -> Floats:
-        before = np.nextafter(x - 1e-11 * np.abs(x), -np.inf)
+        before = np.nextafter(x - 1e-11 * np.maximum(np.abs(x), counted), -np.inf)
         return np.maximum(np.abs(first.cdf(x) - second.cdf(x)), np.abs(first.cdf(before) - second.cdf(before)))
 
     x = with_both_sides(np.concatenate([_landmarks(law) for law in laws]))

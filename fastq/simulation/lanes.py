@@ -82,7 +82,8 @@ class LaneSystem:
             kind, codes = lanes.SERIES, (takes << lanes.NODE_BITS) + np.where(enters, 0, source + 1)
         else:
             kind, codes = lanes.NETWORK, np.arange(1, len(self.rules))
-        return event_table(codes, self.rates[1:]), lanes.Dynamics(kind, self.nodes, bool(goes_on.any()), self.rules)
+        dynamics = lanes.Dynamics(kind, self.nodes, bool(goes_on.any()), bool(needs_empty.any()), self.rules)
+        return event_table(codes, self.rates[1:]), dynamics
 
     def observe(self, rng: np.random.Generator, warm_up: int, length: int, stride: int) -> Iterator[Ints]:
         """Slices of levels[node, row, lane], a row every `stride` steps. Those of the warm-up have no rows."""

@@ -17,7 +17,7 @@ MOST_EVENTS = 10**15
 _FEWEST_REPLICATIONS = 8
 _WARM_UP = 5  # relaxation times: a reflected Brownian motion's mean is then within 0.6% of its limit, and closing
 _SHORTEST_RUN = 25  # relaxation times, warm-up included
-_SMALLEST_JOB = 2**22  # events: less is not worth a thread
+_SMALLEST_JOB = 2**24  # events: less is not worth a thread
 
 
 @dataclass(frozen=True)

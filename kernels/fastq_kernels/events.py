@@ -105,12 +105,17 @@ def fill_events(rng: np.random.Generator, state: Words, table: EventTable, out: 
         # Tables are padded to four outcomes, which stay in registers.
         t0, t1, t2 = thresholds[0], thresholds[1], thresholds[2]
         c0, c1, c2, c3 = codes[0], codes[1], codes[2], codes[3]
-        for row in range(rows):
-            bits, s0, s1, s2, s3 = _next(s0, s1, s2, s3)
-            code = where(bits > t2, c3, where(bits > t1, c2, where(bits > t0, c1, c0)))
-            for k in range(3, len(thresholds)):
-                code = where(bits > thresholds[k], codes[k + 1], code)
-            store(out, row, code)
+        if len(thresholds) == 3:
+            for row in range(rows):
+                bits, s0, s1, s2, s3 = _next(s0, s1, s2, s3)
+                store(out, row, where(bits > t2, c3, where(bits > t1, c2, where(bits > t0, c1, c0))))
+        else:
+            for row in range(rows):
+                bits, s0, s1, s2, s3 = _next(s0, s1, s2, s3)
+                code = where(bits > t2, c3, where(bits > t1, c2, where(bits > t0, c1, c0)))
+                for k in range(3, len(thresholds)):
+                    code = where(bits > thresholds[k], codes[k + 1], code)
+                store(out, row, code)
         _keep(state, s0, s1, s2, s3)
 
     place = np.floor(rng.standard_exponential() * table.rest_gap)

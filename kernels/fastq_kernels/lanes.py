@@ -34,17 +34,24 @@ class Dynamics(NamedTuple):
     nodes: int
     forwards: bool
     """Whether a series passes partial batches on."""
+    gated: bool
+    """Whether some events only reach an empty queue."""
     rules: Ints
 
 
 @subkernel
-def _walk(events: Words, steps: int, stride: int, levels: Ints, out: Ints, row: int) -> None:
+def _walk(events: Words, steps: int, stride: int, gated: bool, levels: Ints, out: Ints, row: int) -> None:
     length = load(levels, 0)
     for start in range(0, steps, stride):
-        for step in range(start, start + stride):
-            code = widen(load(events, step))
-            moved = length + (code >> 1)
-            length = where((length > 0) & ((code & 1) > 0), length, where(moved > 0, moved, 0))
+        if gated:
+            for step in range(start, start + stride):
+                code = widen(load(events, step))
+                moved = length + (code >> 1)
+                length = where((length > 0) & ((code & 1) > 0), length, where(moved > 0, moved, 0))
+        else:
+            for step in range(start, start + stride):
+                moved = length + widen(load(events, step) >> 1)
+                length = where(moved > 0, moved, 0)
         store(out, row, length)
         row += 1
     store(levels, 0, length)
@@ -98,7 +105,7 @@ def _advance(
 ) -> None:
     """Take the steps, a multiple of `stride`, and write the levels after each stride to out[node, row...]."""
     if dynamics.kind == WALK:
-        _walk(events, steps, stride, levels, out[0], row)
+        _walk(events, steps, stride, dynamics.gated, levels, out[0], row)
     elif dynamics.kind == SERIES:
         for node in range(dynamics.nodes):
             _series(events, steps, stride, dynamics.forwards, node, levels, flow, out[node], row)

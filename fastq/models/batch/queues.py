@@ -3,21 +3,26 @@
 import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fastq._value import Model, lazy
-from fastq.distributions import CountDistribution
+from fastq._value import Model, lazy, remembered
+from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.tabulated import geometric
 from fastq.errors import ParameterError, require_stable
 from fastq.laws import Stream, as_departures, as_stream
-from fastq.models.batch import decay
+from fastq.models.batch import decay, stay
 from fastq.models.batch.heavy import BatchHeavyTraffic
 from fastq.models.batch.ladder import Ladder, solve_ladder
 from fastq.models.batch.length import QueueLength
 from fastq.models.batch.simulated import SimulatedBatchQueue, rare_time, relaxation_time
+from fastq.models.batch.stay import Ahead, Stay, StayTime
+from fastq.models.batch.tagged import Position, checked_leaves, checked_place, checked_position, places
 from fastq.simulation.lanes import LaneSystem, Move, starting_levels
 from fastq.simulation.paths import path_request
-from fastq_kernels.arrays import Ints
+from fastq_kernels.absorption import Jumps
+from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.ladders import ladder_sums
 
 
 class _BatchModel(Model):
@@ -37,6 +42,29 @@ class _BatchModel(Model):
     def number_in_system(self) -> CountDistribution:
         """The tasks present, averaged over time."""
         return self._length
+
+    def sojourn_time(self, position: Position = "random", *, leaves: str = "any") -> ContinuousDistribution:
+        """From arrival to departure, of a task from a normal batch.
+
+        `position` is its place in that batch: "random", "first", "last" or a pair (ahead, behind). With
+        `leaves="full"` the law is that of the tasks which leave in a full batch.
+        """
+        return self._sojourn(checked_position(position, self._arrivals), checked_leaves(leaves))
+
+    def full_batch_probability(self, position: Position = "random") -> float:
+        """The chance that a task from a normal batch leaves in a full one, which later arrivals may help to fill."""
+        start = self._start(checked_position(position, self._arrivals), True)
+        return min(float(np.vdot(start, self._stay(True).success)), 1.0)
+
+    def remaining_time(self, ahead: int, behind: int = 0, leaves: str = "any") -> ContinuousDistribution:
+        """Until a task leaves that now has these many before and after it. The queue need not be stable."""
+        (ahead, behind), full = checked_place(ahead, behind), checked_leaves(leaves)
+        rows = self._rows(full, ahead + 1)
+        stay.require_small(ahead, "Use simulate().", stay.MOST_AHEAD)
+        chains = Stay(stay.geometric_ahead(self._departures, math.inf, 0, ahead + 1), self._fill(rows), rows)
+        start = np.zeros(chains.exits.shape)
+        start[min(behind, rows), ahead] = 1
+        return StayTime(chains, start)
 
     def heavy_traffic(self) -> BatchHeavyTraffic:
         """The Brownian limit, in this queue's own units."""
@@ -65,6 +93,36 @@ class _BatchModel(Model):
         return self._solve_length() if self._arrivals.task_rate else geometric(math.inf)
 
     def _solve_length(self) -> CountDistribution:
+        raise NotImplementedError
+
+    @remembered
+    def _sojourn(self, position: Position, full: bool) -> StayTime:
+        start = self._start(position, full)
+        return StayTime(self._stay(full), start, decay.DECAY_ROUNDING)
+
+    def _start(self, position: Position, full: bool) -> Floats:
+        chains = self._stay(full)
+        ahead, behind, shares = places(position, self._arrivals)
+        return np.bincount(chains.states(behind, 0, ahead, True), shares, chains.exits.size).reshape(chains.exits.shape)
+
+    @remembered
+    def _stay(self, full: bool) -> Stay:
+        self._require_stable()
+        stay.require_small(int(self._arrivals.sizes.sum()))
+        rows = self._rows(full, self._arrivals.largest)
+        return Stay(self._ahead(rows), self._fill(rows), rows)
+
+    def _rows(self, full: bool, aheads: int) -> int:
+        """How many tasks behind make every batch full, if that matters. Refuses a chain that is too large."""
+        stay.require_small(self._departures.largest, most=stay.LARGEST_DEPARTURE)
+        rows = self._departures.largest - 1 if full else 0
+        stay.require_small(aheads * (rows * len(self._arrivals.sizes) + (rows + 1) * len(self._departures.sizes)))
+        return rows
+
+    def _fill(self, rows: int) -> Jumps:
+        return stay.direct_fill(rows, self._arrivals)
+
+    def _ahead(self, rows: int) -> Ahead:
         raise NotImplementedError
 
     @lazy
@@ -98,6 +156,15 @@ class BatchQueue(_BatchModel):
 
     def _solve_length(self) -> CountDistribution:
         return QueueLength(self._ladder, self._arrivals)
+
+    def _ahead(self, rows: int) -> Ahead:
+        states, depth = self._arrivals.largest, self._departures.largest
+        stay.require_small(states, most=stay.MOST_DENSE_STATES)
+        stay.require_small(states * max((rows + 1) * min(states, depth), depth))
+        step, rate, on_lattice, _ = self._ladder
+        heights = np.zeros(states + 1)
+        heights[::step] = on_lattice
+        return stay.renewal_ahead(self._departures, heights, ladder_sums(on_lattice, rate)[0], rate / step)
 
 
 class GeometricBatchQueue(_BatchModel):
@@ -155,6 +222,9 @@ class GeometricBatchQueue(_BatchModel):
 
     def _solve_length(self) -> CountDistribution:
         return geometric(self._decay, decay.DECAY_ROUNDING)
+
+    def _ahead(self, rows: int) -> Ahead:
+        return stay.geometric_ahead(self._departures, self._decay, self._arrivals.largest, 0)
 
     def _moves(self) -> list[Move]:
         return [*super()._moves(), Move.of(self._special, None, 0, needs_empty=True)]

@@ -20,7 +20,7 @@ def checked_position(position: Any, batches: Stream) -> Position:
         raise ParameterError("No task ever arrives here, so none has a sojourn time. Give arrivals a positive rate.")
     if isinstance(position, str) and position in POSITIONS:
         return position
-    if not (isinstance(position, tuple | list | np.ndarray) and np.shape(position) == (2,)):
+    if not (isinstance(position, tuple | list) and len(position) == 2):
         raise ParameterError(
             f"position must be 'random', 'first', 'last' or a pair (ahead, behind), not {check.shown(position)}."
         )
@@ -31,6 +31,10 @@ def checked_position(position: Any, batches: Stream) -> Position:
             f"{check.shown(batches.sizes.tolist())}. Choose ahead + behind + 1 among them."
         )
     return ahead, behind
+
+
+def checked_place(ahead: Any, behind: Any) -> tuple[int, int]:
+    return check.integer("ahead", ahead, 0, 2**53), check.integer("behind", behind, 0, 2**53)
 
 
 def checked_leaves(leaves: Any) -> bool:
