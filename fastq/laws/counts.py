@@ -208,7 +208,7 @@ class ScipyCount(CountLaw):
             table = self.law.pmf(self.low + np.arange(length))
             if self.low + length > self.high or (table[length // 2 :].sum() <= cut and table.sum() > 1 - 1e-9):
                 break
-            if length >= 2**12 and self.law.pmf(self.low + LONGEST_TABLE) > cut:
+            if length >= 2**12 and self.law.pmf(self.low + LONGEST_TABLE // 2) * LONGEST_TABLE / 64 > cut:
                 length = LONGEST_TABLE
             length *= 2
         kept = np.flatnonzero((np.cumsum(table) > cut) & (np.cumsum(table[::-1])[::-1] > cut))
