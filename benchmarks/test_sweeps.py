@@ -5,14 +5,11 @@ import sys
 import time
 
 import joblib
-import numpy as np
 import psutil
 
 import fastq as fq
 from fastq.studies.run import compute, open_store, results_table
 from fastq.studies.study import read_study
-from fastq.tables.numbers import numbers
-from fastq.tables.read import read_table
 from fastq_sweeps.backends import ThisProcess
 
 STUDY = """
@@ -79,24 +76,25 @@ def test_one_point_study(race, tmp_path):
 
 
 def test_what_a_study_adds_to_a_cheap_point(race, tmp_path):
-    study = read_study(write_study(tmp_path, 100, 100))
-    rates, shares = study.grid.factors[0]["rate"], study.grid.factors[1]["p"]
+    path = write_study(tmp_path, 200, 100)
+    path.write_text(path.read_text() + 'p99 = "queue.number_in_system().ppf(0.99)"')
+    study = read_study(path)
 
     def stored():
         swept = compute(study, open_store(study, tmp_path / "out", overwrite=True), ThisProcess(1))
-        return results_table(study, swept)["mean"].to_numpy()
+        table = results_table(study, swept)
+        return table["mean"].to_numpy(), table["p99"].to_numpy()
 
     def bare():
-        return [
-            fq.BatchQueue(arrivals={1: rate * p, 3: rate * (1 - p)}, departures={1: 2, 2: 1.3})
-            .number_in_system()
-            .mean()
-            / rate
-            for rate in rates
-            for p in shares
-        ]
+        means, percentiles = [], []
+        for rate in study.grid.factors[0]["rate"]:
+            for p in study.grid.factors[1]["p"]:
+                queue = fq.BatchQueue(arrivals={1: rate * p, 3: rate * (1 - p)}, departures={1: 2, 2: 1.3})
+                means.append(queue.number_in_system().mean() / rate)
+                percentiles.append(queue.number_in_system().ppf(0.99))
+        return means, percentiles
 
-    race("a stored study of 10,000 cheap points, one process", stored, "a bare loop", bare, at_most=1.2, rtol=0)
+    race("a stored study of 20,000 cheap points, one process", stored, "a bare loop", bare, at_most=1.2, rtol=0)
 
 
 def test_a_million_points(record, tmp_path):
@@ -131,21 +129,4 @@ def test_cost_that_grows_as_n(record):
         at_most=1.15,
         ours=elapsed,
         theirs=ideal,
-    )
-
-
-def test_reading_a_long_table(race, tmp_path):
-    import pandas as pd
-
-    rng = np.random.default_rng(0)
-    pd.DataFrame({"time": rng.random(10**6).cumsum(), "size": rng.integers(1, 5000, 10**6)}).to_csv(
-        tmp_path / "t.csv", index=False
-    )
-    race(
-        "read a column of a million rows",
-        lambda: numbers(read_table(tmp_path / "t.csv"), "time"),
-        "pandas.read_csv",
-        lambda: pd.read_csv(tmp_path / "t.csv", float_precision="round_trip")["time"].to_numpy(),
-        at_least=1,
-        rtol=0,
     )

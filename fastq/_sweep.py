@@ -86,7 +86,9 @@ def sweep(
         for name, values in factor.items():
             axis = grid[name] if isinstance(grid, pd.DataFrame) else pd.Series(values)
             columns[name] = axis.take(points.rows(name, swept.points)).reset_index(drop=True)
-    columns |= {**swept.rows.measures, "error": swept.rows.errors, "warning": swept.rows.warnings}
+    columns |= swept.rows.measures
+    for name, messages in (("error", swept.rows.errors), ("warning", swept.rows.warnings)):
+        columns[name] = messages if messages.astype(bool).any() else ""
     table = pd.DataFrame(columns, copy=False)
     if shard is not None:
         table.index = pd.Index(swept.points)

@@ -1,5 +1,6 @@
 """The `fastq` command. Each subcommand imports what it needs, so that --help answers at once."""
 
+import errno
 import io
 import re
 import signal
@@ -105,6 +106,8 @@ def run(
         try:
             store = open_store(checked, out, overwrite)
         except OSError as problem:
+            if problem.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
             raise ParameterError(f"--out: {out} cannot be used: {problem.strerror}.") from None
         stack.callback(dismiss_idle_workers)
         swept = compute(checked, store, backend, share, retry_failed)
@@ -117,9 +120,8 @@ def run(
     total, failed = len(swept.points), int((swept.rows.errors != "").sum())
     say(checked.title + (f" (share {share[0]} of {share[1]})" if share else ""))
     seconds = time.monotonic() - started
-    say(
-        f"{_counted(total, 'point')}: {swept.computed:,} computed, {total - swept.computed:,} reused, in {seconds:.1f} s"
-    )
+    reused = total - swept.computed
+    say(f"{_counted(total, 'point')}: {swept.computed:,} computed, {reused:,} reused, in {seconds:.1f} s")
     _summarise("failed", swept.rows.errors)
     _summarise("warned", swept.rows.warnings)
     if share:

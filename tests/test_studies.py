@@ -210,6 +210,8 @@ def test_points_from_a_spreadsheet():
     Path("cases.csv").write_text("id,rate\na,0.5\nb,O.7\n")
     result = run(study)
     assert (result.exit_code, "row 3, column 'rate'" in result.output) == (2, True)
+    Path("cases.csv").write_text("id,rate\na,0.5\nb,0.7\nTotal,1.2\n")
+    assert "row of totals" in run(study).output
 
 
 def test_text_stays_text():

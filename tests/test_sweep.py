@@ -56,7 +56,7 @@ def test_a_drawn_seed_is_recorded():
 def test_objects_on_an_axis_are_told_apart_by_value():
     def values():
         long = [fq.Empirical([1] * 20 + [last]) for last in (2, 3)]
-        closures = [(lambda k: lambda x: x + k)(k) for k in (1, 2)]
+        closures = list(map(lambda k: lambda x: x + k, (1, 2)))
         others = [
             lambda x: x,
             lambda x: 2 * x,
@@ -164,6 +164,13 @@ def test_shares_of_a_sweep_add_up_to_it():
     grid = {"n": range(10), "p": [0.2, 0.5]}
     shares = [fq.sweep(drawn, grid, n_jobs=1, shard=(i, 3)) for i in range(3)]
     pd.testing.assert_frame_equal(pd.concat(shares).sort_index(), fq.sweep(drawn, grid, n_jobs=1), check_exact=True)
+
+
+def test_a_progress_bar_on_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    fq.sweep(lambda n: {"y": n}, {"n": range(5)}, n_jobs=1)
+    assert "5/5" in capsys.readouterr().err
 
 
 def test_no_progress_bar_in_a_log(capfd):

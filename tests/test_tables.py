@@ -1,13 +1,14 @@
 import csv
 import gzip
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 import fastq as fq
 from fastq.tables.numbers import numbers
-from fastq.tables.read import read_table
+from fastq.tables.read import Table, read_table
 from fastq.tables.write import write_csv
 
 CLEAN = "name,rate,size\nZoë,0.5,1\nb,1.25,20\n"
@@ -89,6 +90,11 @@ def test_separators_of_thousands_where_they_are_certain(read, content, expected)
     assert numbers(read(content), "a").tolist() == expected
 
 
+def test_one_cell_can_settle_the_separator_of_thousands():
+    table = Table("t", {"a": pa.chunked_array([["1,500", "1,250,000"]])}, np.array([2, 3]), True, ",", [])
+    assert numbers(table, "a").tolist() == [1500, 1_250_000]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -101,6 +107,7 @@ def test_separators_of_thousands_where_they_are_certain(read, content, expected)
         ("a,b\n1,2\n1,2\n0,5,3\n", "row 4: there are 3 cells"),
         ('a,b\n1,"2\n3,4\n', "row 2: a quote"),
         ("a,a\n1,2\n", "two columns"),
+        ("a,b\n1,éé\n".encode() + b"2,\xe9\n", "line 3 is not"),
         ("a,b\n", "no rows"),
         (" \n\n", "empty"),
         (b"PK\x03\x04...", "workbook"),

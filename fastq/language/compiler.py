@@ -273,13 +273,10 @@ class _Translator:
         if label in access.LIMITED:
             access.check_budget(arguments)
         tree = ast.Call(callee, [each for each, _ in positional], [ast.keyword(k, v) for k, (v, _) in keywords.items()])
-        if isinstance(callee, ast.Name) and callee.id == f"call {label}":
-            if label in self._language.functions:
-                scalar = label in KEEP_SCALARS and all(kind.scalar for _, kind in (*positional, *keywords.values()))
-                return tree, NUMBER if scalar else PLAIN
-            if isinstance(callee_kind.calls[0], type):
-                return tree, kind
-        return _do("kept", tree), kind
+        if isinstance(callee, ast.Name) and callee.id == f"call {label}" and label in self._language.functions:
+            scalar = label in KEEP_SCALARS and all(kind.scalar for _, kind in (*positional, *keywords.values()))
+            return tree, NUMBER if scalar else PLAIN
+        return (tree if kind.classes else _do("kept", tree)), kind
 
     def _binop(self, node: ast.BinOp) -> Typed:
         name = _ARITHMETIC.get(type(node.op).__name__)

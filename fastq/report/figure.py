@@ -126,6 +126,7 @@ def _draw(plot: Plot, selected: Curves) -> Any:
             names = [_label(selected.categories[tick], 24) for tick in ticks]
             slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) * across > 70 else {}
             panel.set_xticks(ticks, names, **slant)
+            panel.set_xlim(-0.5, len(selected.categories) - 0.5)
         if panel.has_data():
             if plot.log_x and selected.categories is None:
                 panel.set_xscale("log")

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,6 +14,7 @@ from fastq.tables.numbers import is_text, looks_numeric, numbers
 from fastq.tables.read import Table, read_table
 from fastq_sweeps.grid import check_size
 
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 _NEARLY_A_NUMBER = r"^[^\pL\d]*\d[^\pL]*$"
 
 
@@ -23,6 +25,7 @@ def read_points(path: Path, used: Collection[str], named: Collection[str], notes
         raise ParameterError(f"{table.source} has no header. Its first row must name the columns.")
     check_size(len(table.rows))
     notes += table.notes
+    _refuse_totals(table, used)
     columns = {}
     for name in table.columns:
         spellings = [other for other in {*used, *named} - table.columns.keys() if other.casefold() == name.casefold()]
@@ -30,6 +33,20 @@ def read_points(path: Path, used: Collection[str], named: Collection[str], notes
         known_as = spellings[0] if len(spellings) == 1 and alone and name not in (*used, *named) else name
         columns[known_as] = _parameters(table, name) if known_as in used else _labels(table, name)
     return columns
+
+
+def _refuse_totals(table: Table, used: Collection[str]) -> None:
+    """A spreadsheet's last line of sums would otherwise pass for a case."""
+    for name, column in table.columns.items():
+        if is_text(column) and name not in used and str(column[-1]).casefold().rstrip(":") in _TOTALS:
+            raise table.doubtful(name, len(column) - 1, "looks like a row of totals. Remove the row, or rename it.")
+
+
+def _numbers(table: Table, name: str) -> list[Any]:
+    """Whole numbers are integers, even if a spreadsheet has written them as 12.0."""
+    values = numbers(table, name)
+    whole = np.all(np.abs(values) < 2**53) and np.all(values == np.floor(values))
+    return (values.astype(np.int64) if whole else values).tolist()
 
 
 def _parameters(table: Table, name: str) -> list[Any]:
@@ -41,9 +58,9 @@ def _parameters(table: Table, name: str) -> list[Any]:
         if pc.all(pc.is_in(words, pa.array(["true", "false"]))).as_py():
             return pc.equal(words, "true").to_pylist()
         if pc.any(pc.or_(looks_numeric(column), pc.match_substring_regex(column, _NEARLY_A_NUMBER))).as_py():
-            return numbers(table, name).tolist()
+            return _numbers(table, name)
     elif not (pa.types.is_boolean(column.type) or pa.types.is_list(column.type)):
-        return numbers(table, name).tolist()
+        return _numbers(table, name)
     values = column.to_pylist()
     for index, value in enumerate(values):
         if value in ("", None):

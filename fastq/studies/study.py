@@ -76,6 +76,8 @@ def read_study(path: Path) -> Study:
             raise TooLargeError(f"grid: {problem}") from None
         except SweepInputError as problem:
             raise ParameterError(f"grid: {problem}") from None
+        except ParameterError as problem:
+            raise ParameterError("\nNote: ".join([str(problem), *notes])) from None
 
 
 def _document(text: str) -> dict[str, Any]:
@@ -142,7 +144,7 @@ def _study(path: Path, text: str, document: dict[str, Any], notes: list[str]) ->
         text,
         title=fields.text("title", document.get("title", path.stem)),
         description=fields.text("description", document.get("description", "")),
-        seed=_checks.integer("seed", document.get("seed", 0), 0, 2**128),
+        seed=_checks.integer("seed", document.get("seed", 0), 0, 2**64),
         time_limit=_checks.number("time_limit", document.get("time_limit", 3600), 0.001, 10**8),
         grid=grid,
         program=program,

@@ -49,8 +49,9 @@ def numbers(table: Table, name: str) -> NDArray[np.int64] | NDArray[np.float64]:
     mark = _decimal_mark(table, name, fits)
     other = "," if mark == "." else "."
     _refuse(table, name, pc.invert(fits[mark]), f"does not have the decimal {_MARK_NAMES[mark]} of the other cells.")
-    two_ways = pc.and_(fits[other], pc.match_substring(column, other))
-    _refuse(table, name, two_ways, "could be read two ways. Write it without a separator of thousands.")
+    grouped = pc.match_substring(column, other)
+    if not pc.any(pc.and_not(grouped, fits[other])).as_py():  # a cell such as 1,250,000 would settle it
+        _refuse(table, name, grouped, "could be read two ways. Write it without a separator of thousands.")
     column = pc.replace_substring_regex(column, rf"[{other} '\x{{2019}}\x{{a0}}\x{{202f}}]|^\+", "")
     for written, meant in ((",", "."), ("\u2212", "-"), ("%", "e-2")):
         column = pc.replace_substring(column, written, meant)

@@ -29,6 +29,11 @@ def as_utf8(content: bytes, source: str, notes: list[str]) -> bytes:
         raise ParameterError(f"{source} is not a text file. Save it as UTF-8 text.")
     if content.isascii() or _is_utf8(content):
         return content
+    readable = content.decode(errors="replace")
+    strays = readable.count("\ufffd")
+    if strays < len(readable) - len(readable.encode("ascii", "ignore")) - strays:
+        line = readable.count("\n", 0, readable.index("\ufffd")) + 1
+        raise ParameterError(f"{source} is mostly UTF-8, but line {line} is not. Mend that line, or save it as UTF-8.")
     notes.append(f"{source} is not UTF-8, so it was read as Windows-1252. If its letters look wrong, save it as UTF-8.")
     try:
         return content.decode("cp1252").encode()

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from itertools import chain
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -61,7 +63,11 @@ class KeywordCall:
 
     def __call__(self, caught: list[str]) -> Evaluate:
         function, keywords = self.function, self.keywords
-        return lambda values: function(**dict(zip(keywords, values)))
+        if not all(name.isascii() and name.isidentifier() and not iskeyword(name) for name in keywords):
+            return lambda values: function(**dict(zip(keywords, values)))
+        # Spelling the call out halves the cost of a trivial point.
+        arguments = ", ".join(f"{name}=values[{position}]" for position, name in enumerate(keywords))
+        return eval(f"lambda values: function({arguments})", {"function": function})
 
 
 @dataclass
@@ -153,9 +159,7 @@ def _as_dict(row: Any) -> dict[Any, Any]:
 
 def _gather(rows: list[dict[Any, Any]], axes: Sequence[str], outcome: Outcome) -> None:
     """Turn rows into columns of floats. A value that is not a real number fails its point."""
-    names: dict[Any, Any] = {}
-    for row in rows:
-        names.update(row)
+    names = dict.fromkeys(chain.from_iterable(rows))
     wrong: dict[int, list[str]] = {}
     for name in names:
         if not isinstance(name, str) or name in RESERVED or name in axes:
@@ -163,7 +167,8 @@ def _gather(rows: list[dict[Any, Any]], axes: Sequence[str], outcome: Outcome) -
                 wrong.setdefault(position, []).append(f"{name!r} cannot name a measure: use text that no column has.")
             continue
         values = [row.get(name, math.nan) for row in rows]
-        if not {float, np.float64}.issuperset(map(type, values)):
+        kinds = set(map(type, values))
+        if not (kinds <= {float, np.float64} or (kinds == {int} and max(map(abs, values)) < 2**1000)):
             for position, value in enumerate(values):
                 try:
                     values[position] = real_number(value)

@@ -13,7 +13,8 @@ from fastq_sweeps.chunks import SLICE_SECONDS, Outcome
 from fastq_sweeps.grid import Points
 
 _LARGEST_CHUNK = 20_000
-_GROWTH = 16
+_GROWTH = 32
+_ROUND_TRIP_SECONDS = 0.002
 _PIECES = 32
 _TICK_SECONDS = 0.2
 _NO_POINTS: Points = np.zeros(0, np.intp)
@@ -22,6 +23,8 @@ _NO_POINTS: Points = np.zeros(0, np.intp)
 @dataclass
 class _Slot:
     size: int = 1
+    least: int = 1
+    """Fewer points than this take less time than sending them."""
     backlog: Points = field(default_factory=_NO_POINTS.copy)
     """Points set aside for this worker, because it has the work that they share. An idle worker may take them."""
     running: Points | None = None
@@ -70,7 +73,8 @@ class Dispatcher:
 
     def _next_chunk(self, slot: _Slot, workers: int) -> Points:
         if len(slot.backlog) == 0 and len(self._waiting):
-            size = min(slot.size, -(-len(self._waiting) // (2 * workers)))  # smaller at the end, to finish together
+            fair = len(self._waiting) // (2 * workers)  # smaller towards the end, so that all finish together
+            size = min(slot.size, max(fair, slot.least))
             size += (len(self._waiting) - size) % self._run
             slot.backlog, self._waiting = self._waiting[:size], self._waiting[size:]
         elif len(slot.backlog) == 0:
@@ -98,6 +102,7 @@ class Dispatcher:
             self._suspects.extendleft([rest] if len(rest) else [])
         else:
             slot.backlog = np.concatenate([rest, slot.backlog]) if len(rest) else slot.backlog
-            fits = 0.8 * SLICE_SECONDS * outcome.count / max(outcome.seconds, 1e-9)
-            slot.size = max(1, int(min(fits, _GROWTH * slot.size, _LARGEST_CHUNK)))
+            pace = outcome.count / max(outcome.seconds, 1e-9)
+            slot.size = max(1, int(min(0.8 * SLICE_SECONDS * pace, _GROWTH * slot.size, _LARGEST_CHUNK)))
+            slot.least = max(1, int(_ROUND_TRIP_SECONDS * pace))
         return points[: outcome.count], outcome

@@ -57,7 +57,7 @@ class LocalWorkers(Backend):
             if worker.setting == self._setting and len(self._workers) < self._count:
                 self._workers[len(self._workers)] = worker
             else:
-                worker.kill()
+                worker.dismiss()
 
     def slots(self) -> int:
         return self._count
@@ -106,7 +106,7 @@ def dismiss_idle_workers() -> None:
     """Free the memory of the workers that are waiting for another sweep."""
     with _idle_lock:
         while _idle:
-            _idle.pop().kill()
+            _idle.pop().dismiss()
 
 
 class _Worker:
@@ -123,6 +123,9 @@ class _Worker:
         self.setting = setting
         self.token: str | None = None
         self.busy = False
+
+    def dismiss(self) -> None:
+        self.pool.shutdown(wait=False)
 
     def kill(self) -> None:
         self.pool.shutdown(kill_workers=True)

@@ -22,7 +22,9 @@ class Rows:
 
     @classmethod
     def blank(cls, count: int) -> "Rows":
-        return cls({}, np.full(count, "", object), np.full(count, "", object))
+        texts = np.empty(count, object)
+        texts.fill("")  # several times as fast as np.full
+        return cls({}, texts, texts.copy())
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Rows":
@@ -48,7 +50,7 @@ class Results:
 
     def record(self, points: Points, rows: Rows) -> None:
         """Take in results. A point of -1 is not on this grid, and a failure never replaces a success."""
-        states = np.where(rows.errors == "", DONE, FAILED).astype(np.uint8)
+        states = np.where(rows.errors.astype(bool), np.uint8(FAILED), np.uint8(DONE))
         wanted = np.flatnonzero((points >= 0) & (states >= self.states[points]))
         if len(wanted) == 0:
             return
@@ -56,10 +58,11 @@ class Results:
             points, states, rows = points[wanted], states[wanted], rows.take(wanted)
         self.states[points] = states
         self._rows.errors[points], self._rows.warnings[points] = rows.errors, rows.warnings
+        first = int(points.min())
         for place, name in enumerate(rows.measures):
             if name not in self._rows.measures:
                 self._rows.measures[name] = np.full(len(self.states), np.nan)
-            seen = (int(points.min()), place)
+            seen = (first, place)
             self._first_seen[name] = min(seen, self._first_seen.get(name, seen))
         for name, column in self._rows.measures.items():
             column[points] = rows.measures.get(name, np.nan)
