@@ -60,7 +60,7 @@ class Stream(Checked):
 
     def exact_task_rate(self) -> Fraction:
         """For differences that must keep their digits."""
-        return _exact_sum(self.sizes, self.rates)
+        return exact_sum(self.sizes, self.rates)
 
     def as_argument(self) -> dict[int, float]:
         return dict(zip(self.sizes.tolist(), self.rates.tolist()))
@@ -97,7 +97,7 @@ class CutStream(Stream):
         return repr(self.batches)
 
 
-def _exact_sum(sizes: Ints, rates: Floats) -> Fraction:
+def exact_sum(sizes: Ints, rates: Floats) -> Fraction:
     """The sum of size times rate, to twice the working precision."""
     scaled = rates * (2**27 + 1)
     high = scaled - (scaled - rates)  # Veltkamp's split: each half times 26 bits of a size is exact

@@ -13,7 +13,7 @@ from fastq_kernels.jit import kernel, subkernel
 
 
 @subkernel
-def _add_exactly(total: float, lost: float, sizes: Ints, rates: Floats, sign: float) -> tuple[float, float]:
+def add_exactly(total: float, lost: float, sizes: Ints, rates: Floats, sign: float) -> tuple[float, float]:
     """Add size times rate to a sum held in two floats. Halves of 26 bits multiply without error."""
     for i in range(len(sizes)):
         scaled = rates[i] * (2.0**27 + 1)
@@ -31,8 +31,8 @@ def _add_exactly(total: float, lost: float, sizes: Ints, rates: Floats, sign: fl
 @kernel
 def spare_rate(up_sizes: Ints, up_rates: Floats, down_sizes: Ints, down_rates: Floats) -> float:
     """The rate down less the rate up: the one ill-conditioned step, so summed exactly."""
-    total, lost = _add_exactly(0.0, 0.0, down_sizes, down_rates, 1.0)
-    total, lost = _add_exactly(total, lost, up_sizes, up_rates, -1.0)
+    total, lost = add_exactly(0.0, 0.0, down_sizes, down_rates, 1.0)
+    total, lost = add_exactly(total, lost, up_sizes, up_rates, -1.0)
     return total + lost
 
 

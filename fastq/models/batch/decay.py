@@ -16,6 +16,9 @@ LARGEST_TABULATED_SIZE = 2**22
 DECAY_ROUNDING = 2e-15
 """The relative error at which the search for t stops, with its own rounding."""
 
+TRIMMED = 1e-13
+"""The share of a long-tailed size law's second moment that `trimmed` leaves out, for chains that grow with the largest size."""
+
 _NEGLIGIBLE = 1e-17
 
 
@@ -78,6 +81,17 @@ def tilted(stream: Stream, tilt: float) -> Stream:
     return Stream(sizes[rates > 0], rates[rates > 0])
 
 
+def trimmed(stream: Stream, tilt: float = 0.0) -> Stream:
+    """A long-tailed stream without the sizes that do not count, even weighed by exp(tilt size), tilt >= 0."""
+    if not isinstance(stream, CutStream):
+        return stream
+    weighed = tilted(stream, tilt)
+    beyond = np.cumsum((weighed.rates * weighed.sizes.astype(float) ** 2)[::-1])[::-1]
+    kept = beyond > TRIMMED * beyond[0]
+    sizes, rates = weighed.sizes[kept], weighed.rates[kept] * np.exp(-tilt * weighed.sizes[kept])
+    return Stream(sizes, rates)
+
+
 def reversed_spare(arrivals: Stream, departures: Stream, decay: float, spare: float) -> float:
     """The sum of k a[k] rho^-k less that of k d[k] rho^k, with the large terms taken out."""
     up = arrivals.sizes * arrivals.rates @ np.expm1(decay * arrivals.sizes)
@@ -96,13 +110,11 @@ def special_stream(arrivals: Stream, decay: float) -> Stream:
     return Stream.from_table(rates)
 
 
-def partial_task_rate(departures: Stream, decay: float) -> float:
-    """The sum over n of n P(Q = n) times the rate of departures larger than n, for a geometric Q."""
-    reach = min(departures.largest, math.ceil(750 / decay) + 1)
-    require_tabulable(reach, "The partial batches of this queue")
-    n = np.arange(1, reach)
+def partial_rate(departures: Stream, pmf: Floats) -> float:
+    """The rate of tasks in partial batches. `pmf` is the queue length's, below the largest departure."""
+    n = np.arange(len(pmf))
     larger = np.cumsum(departures.rates[::-1])[::-1][np.searchsorted(departures.sizes, n, "right")]
-    return -math.expm1(-decay) * float((n * np.exp(-decay * n) * larger).sum())
+    return float((n * pmf * larger).sum())
 
 
 def require_tabulable(size: int, what: str) -> None:

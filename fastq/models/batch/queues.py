@@ -194,7 +194,9 @@ class GeometricBatchQueue(_BatchModel):
     @property
     def discard_throughput(self) -> float:
         """The tasks that leave in partial batches, per unit time."""
-        return decay.partial_task_rate(self._departures, self._stable_decay)
+        reach = min(self._departures.largest, math.ceil(750 / self._stable_decay) + 1)
+        decay.require_tabulable(reach, "The partial batches of this queue")
+        return decay.partial_rate(self._departures, self._length.pmf(np.arange(reach)))
 
     def reversed(self) -> "GeometricBatchQueue":
         """This queue with time running backwards: the same rho, with special and partial batches swapped."""

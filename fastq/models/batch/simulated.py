@@ -65,14 +65,15 @@ class LaneView(SimulatedView):
         return plan, self._system.stride(plan, relaxation)
 
     def _length(self, node: int) -> SimulatedCount:
-        needed, tallies, laws = self._lengths
-        self._warn_if_short(needed)
-        if node not in laws:
-            laws[node] = pooled_count([job[node] for job in tallies])
-        return laws[node]
+        self._warn_if_short(self._lengths[0])
+        return self._pooled_length(node)
+
+    @remembered
+    def _pooled_length(self, node: int) -> SimulatedCount:
+        return pooled_count([job[node] for job in self._lengths[1]])
 
     @lazy
-    def _lengths(self) -> tuple[float, list[list[CountTally]], dict[int, Any]]:
+    def _lengths(self) -> tuple[float, list[list[CountTally]]]:
         plan, stride = self._plan(self._events)
 
         def count(rng: np.random.Generator) -> Job[list[CountTally]]:
@@ -84,7 +85,7 @@ class LaneView(SimulatedView):
                 yield
             return tallies
 
-        return plan.needed, run_jobs([count(rng) for rng in generators(self._seed, plan.jobs)], self._n_jobs), {}
+        return plan.needed, run_jobs([count(rng) for rng in generators(self._seed, plan.jobs)], self._n_jobs)
 
     def _probe(self, probe: Probe, typical: float, from_steady_state: bool = True) -> Probed:
         """Spend about a quarter of the budget on following tasks, and the rest on the states that they start from."""

@@ -1,0 +1,171 @@
+"""Networks of geometric batch queues, whose nodes are independent in steady state."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastq import _checks as check
+from fastq._value import lazy, remembered
+from fastq.distributions import CountDistribution
+from fastq.distributions.simulated import SimulatedCount
+from fastq.distributions.tabulated import geometric
+from fastq.errors import ParameterError, require_stable
+from fastq.laws import Stream, as_stream
+from fastq.models.batch.queues import GeometricBatchQueue, geometric_queue
+from fastq.models.batch.simulated import LaneView, rare_time
+from fastq.models.networks import routing as routes
+from fastq.models.networks.base import NetworkModel, checked_departures
+from fastq.models.networks.routing import Links, Table
+from fastq.models.networks.traffic import Traffic, solve_feedback, solve_traffic
+from fastq.simulation.lanes import Move
+from fastq_kernels.arrays import Floats
+
+NO_STREAM = Stream.from_table(np.zeros(1))
+
+
+class SimulatedNetwork(LaneView):
+    """A geometric network in steady state, by simulation.
+
+    >>> network = fq.GeometricNetwork(arrivals=[{1: 1}], departures=[{1: 4}], routing=[[0.5]])
+    >>> round(network.simulate(events=10**7, seed=1).number_in_system(0).mean(), 1)
+    1.0
+    """
+
+    def number_in_system(self, node: int) -> SimulatedCount:
+        """The tasks at a node, averaged over time."""
+        node = self._model._checked_node(node)
+        self._model._require_stable()
+        return self._length(node)
+
+
+class ProductForm(NetworkModel):
+    """A subclass says what comes from `_outside`, and gives the `_links` between its nodes."""
+
+    @property
+    def load(self) -> Floats:
+        """For each node, the rate of tasks in normal batches over its capacity. An overloaded sender has rho = 1."""
+        traffic = self._traffic
+        inflow = np.bincount(traffic.targets, traffic.flows.in_sizes * traffic.rates, len(self._departures))
+        return inflow / self._capacities
+
+    @property
+    def rho(self) -> Floats:
+        """For each node, the ratio of its geometric law: the least solution of the traffic equations."""
+        self._require_stable()
+        return np.exp(-self._traffic.decays)
+
+    def number_in_system(self, node: int) -> CountDistribution:
+        """The tasks at a node, averaged over time."""
+        node = self._checked_node(node)
+        self._require_stable()
+        return geometric(self._traffic.decays[node], self._traffic.error)
+
+    def node(self, j: int) -> GeometricBatchQueue:
+        """The queue that node `j` is on its own: its arrivals are all that reaches it, from outside and within."""
+        return self._node(self._checked_node(j))
+
+    @remembered
+    def _node(self, node: int) -> GeometricBatchQueue:
+        traffic = self._traffic
+        spare, decay = float(traffic.spares[node]), float(traffic.decays[node])
+        return geometric_queue(traffic.inflow(node), self._departures[node], spare, decay)
+
+    def _outside(self) -> list[Stream]:
+        raise NotImplementedError
+
+    def _links(self, departures: list[Table]) -> Links:
+        raise NotImplementedError
+
+    @lazy
+    def _traffic(self) -> Traffic:
+        return solve_traffic(self._outside(), self._departures, self._links)
+
+    @lazy
+    def _capacities(self) -> Floats:
+        return np.array([stream.task_rate for stream in self._departures])
+
+    def _require_stable(self) -> None:
+        for node in np.flatnonzero(self._traffic.spares <= 2.0**-52 * self._capacities):
+            require_stable(float(self.load[node]), False, f"Node {node}")
+
+    def _moves(self) -> list[Move]:
+        links, flows, moves = self._traffic.links, self._traffic.flows, []
+        order = np.lexsort((links.targets, links.sources))
+        changes = np.flatnonzero(np.diff(links.sources[order]) | np.diff(links.targets[order])) + 1
+        unrouted = flows.out_rates.copy()
+        for same in np.split(order, changes) if len(order) else []:
+            source, target = int(links.sources[same[0]]), int(links.targets[same[0]])
+            moves.append(Move(source, target, links.rates[same], links.taken[same], links.given[same]))
+            first, end = flows.out_bounds[source : source + 2]
+            np.subtract.at(
+                unrouted, first + np.searchsorted(flows.out_sizes[first:end], links.taken[same]), links.rates[same]
+            )
+        for node, outside in enumerate(self._outside()):
+            own = np.arange(*flows.out_bounds[node : node + 2])
+            own = own[unrouted[own] > 1e-15 * flows.out_rates[own]]
+            moves += [
+                Move.of(Stream(flows.out_sizes[own], unrouted[own]), node, None),
+                Move.of(outside, None, node),
+                Move.of(self._node(node)._special, None, node, needs_empty=True),
+            ]
+        return moves
+
+    def _time_scales(self) -> tuple[float, float]:
+        """A change at one node is felt for as many relaxation times as its tasks make visits."""
+        traffic, nodes = self._traffic, [self._node(node) for node in range(len(self._departures))]
+        flows = traffic.flows
+        present = np.array([queue._arrivals.task_rate + queue.special_throughput for queue in nodes])
+        shares = flows.taken * traffic.rates / np.maximum(present[flows.sources], 1e-300)
+        visits = solve_feedback(flows.sources, traffic.targets, shares * (1 - 1e-12), np.ones(len(nodes)))
+        slowest = max(queue._time_scales()[0] for queue in nodes)
+        return slowest * (math.inf if visits is None else visits.max()), max(rare_time(q._arrivals) for q in nodes)
+
+
+class GeometricNetwork(ProductForm):
+    """Geometric batch queues that send their full batches to one another. Partial batches leave.
+
+    `arrivals[j]` is the stream from outside at node j, or None. `routing[k][j]` is the chance that a full batch from k
+    goes to j, or `{size: chance}`; `routing` may be a scipy sparse matrix. `rebatch={(k, j): {size_out: {size_in:
+    probability}}}` changes sizes on the way.
+
+    >>> network = fq.GeometricNetwork(
+    ...     arrivals=[{1: 0.6, 3: 0.2}, None],
+    ...     departures=[{1: 2, 2: 1}, {1: 1, 3: 1}],
+    ...     routing=[[0, 0.9], [0.4, 0]],
+    ... )
+    >>> network.rho.round(4)
+    array([0.6398, 0.6093])
+    """
+
+    arrivals: list[dict[int, float] | None]
+    routing: Any
+    rebatch: dict[tuple[int, int], dict[int, Any]] | None
+    _arrivals: list[Stream | None]
+    _routing: Any
+    _rebatch: routes.Rebatch | None
+
+    def __init__(self, arrivals: Any, departures: Any, routing: Any, rebatch: Any = None) -> None:
+        served = checked_departures(departures)
+        given = check.sequence("arrivals", arrivals, "streams or None, one for each node")
+        if len(given) != len(served):
+            raise ParameterError(
+                f"arrivals has {len(given)} entries and departures has {len(served)}. Give one of each for every "
+                "node, with None where nothing comes from outside."
+            )
+        self._define(
+            arrivals=[None if s is None else as_stream(f"arrivals[{j}]", s) for j, s in enumerate(given)],
+            departures=served,
+            routing=routes.checked_routing(routing, len(served)),
+            rebatch=routes.checked_rebatch(rebatch, len(served)),
+        )
+
+    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedNetwork:
+        """The steady state, from a budget of `events` batch arrivals and departures, warm-up included."""
+        return SimulatedNetwork(self, events, seed, n_jobs)
+
+    def _outside(self) -> list[Stream]:
+        return [stream or NO_STREAM for stream in self._arrivals]
+
+    def _links(self, departures: list[Table]) -> Links:
+        return routes.links(self._routing, self._rebatch, departures)

@@ -1,0 +1,278 @@
+"""Standard batch queues in series."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from fastq import _checks as check
+from fastq._value import lazy, remembered
+from fastq.distributions import CountDistribution
+from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
+from fastq.distributions.tabulated import geometric
+from fastq.errors import require_stable
+from fastq.laws import Stream, as_stream
+from fastq.models.batch import BatchQueue
+from fastq.models.batch.decay import partial_rate, require_tabulable
+from fastq.models.batch.simulated import LaneView, Probed, rare_time, relaxation_time, typical_stay
+from fastq.models.batch.tagged import checked_position
+from fastq.models.networks.base import NetworkModel, checked_departures
+from fastq.models.networks.box import Box, solve_box
+from fastq.models.networks.brownian import TandemHeavyTraffic
+from fastq.models.networks.second_node import SecondNode
+from fastq.simulation.lanes import LaneSystem, Move
+from fastq.simulation.tagged import Follower
+from fastq.simulation.threads import Job, run_jobs
+from fastq.simulation.view import generators
+from fastq_kernels.arrays import Floats, Ints
+
+_PILOT_EVENTS = 2 * 10**7
+
+
+class SimulatedTandem(LaneView):
+    """A tandem in steady state, by simulation, for any number of nodes.
+
+    >>> run = fq.Tandem(arrivals={1: 1}, departures=[{1: 2}, {1: 3}, {1: 3}]).simulate(events=10**7, seed=1)
+    >>> round(run.sojourn_time().mean(), 1)
+    2.0
+    """
+
+    def number_in_system(self, node: int) -> SimulatedCount:
+        """The tasks at a node, averaged over time."""
+        node = self._model._checked_node(node)
+        self._require_stable(node)
+        return self._length(node)
+
+    def covariance(self) -> Floats:
+        """The covariance matrix of the nodes' lengths."""
+        self._require_stable(len(self._model._departures) - 1)
+        needed, matrix = self._covariance
+        self._warn_if_short(needed)
+        return matrix.copy()
+
+    def sojourn_time(self, position: Any = "random") -> SimulatedDuration:
+        """End to end, of the tasks that the last node serves. `position` is their place in the arriving batch."""
+        return self._times(self._tagged(checked_position(position, self._model._arrivals)))
+
+    def _require_stable(self, node: int) -> None:
+        fed = self._model._stand_ins
+        if not _has_spare(*fed[-1]) and node >= len(fed) - 1:
+            require_stable(fed[-1][0].task_rate / fed[-1][1].task_rate, False, f"Node {len(fed) - 1}")
+
+    @lazy
+    def _system(self) -> LaneSystem:  # type: ignore[override]
+        """The nodes before the first overloaded one."""
+        return self._model._first_nodes(len(self._model._stable_stand_ins))._lanes
+
+    @lazy
+    def _covariance(self) -> tuple[float, Floats]:
+        plan, stride = self._plan(self._events)
+        nodes = self._system.nodes
+
+        def add_up(rng: np.random.Generator) -> Job[Floats]:
+            sums = np.zeros((nodes + 1, nodes + 1))
+            for levels in self._system.observe(rng, plan.warm_up, plan.length, stride):
+                seen = levels[:, :, : plan.lanes].reshape(nodes, -1)
+                seen = np.vstack([seen, np.ones(seen.shape[1])])
+                sums += np.einsum("is,js->ij", seen, seen)
+                yield
+            return sums
+
+        sums = np.sum(run_jobs([add_up(rng) for rng in generators(self._seed, plan.jobs)], self._n_jobs), axis=0)
+        sums /= sums[-1, -1]
+        return plan.needed, sums[:-1, :-1] - np.outer(sums[-1, :-1], sums[-1, :-1])
+
+    @remembered
+    def _tagged(self, position: Any) -> Probed:
+        model = self._model
+        self._require_stable(len(model._departures) - 1)
+        follower = Follower(self._system, position, model._arrivals)
+
+        def probe(rng: np.random.Generator, starts: Ints) -> tuple[list[Floats], Floats]:
+            tasks = follower.follow(rng, starts)
+            return [np.where(tasks.through, tasks.first_time + tasks.later_time, -1.0)], np.zeros(0)
+
+        return self._probe(probe, sum(typical_stay(*pair, _spare(*pair)) for pair in model._stand_ins))
+
+
+class Tandem(NetworkModel):
+    """Standard batch queues in series.
+
+    A departure of size 3 takes up to 3 tasks, and never waits to fill: for a server that does, see `ThresholdQueue`.
+    A partial batch goes on to the next node, or with `partial="discard"` is dropped.
+
+    >>> tandem = fq.Tandem(arrivals={1: 1}, departures=[{1: 2}, {3: 1}])
+    >>> print(tandem.load.round(3), round(tandem.number_in_system(1).mean(), 4))
+    [0.5   0.333] 1.1915
+    """
+
+    arrivals: dict[int, float]
+    partial: str
+    _arrivals: Stream
+
+    def __init__(self, arrivals: Any, departures: Any, partial: str = "forward") -> None:
+        self._define(
+            arrivals=as_stream("arrivals", arrivals),
+            departures=checked_departures(departures),
+            partial=check.choice("partial", partial, ("forward", "discard")),
+        )
+
+    @property
+    def load(self) -> Floats:
+        """For each node, the rate at which tasks reach it over its capacity. An overloaded node passes on its capacity."""
+        return np.array([float(self._inflow(j)[0]) / own.task_rate for j, own in enumerate(self._departures)])
+
+    def number_in_system(self, node: int) -> CountDistribution:
+        """The tasks at a node, averaged over time. It does not depend on the nodes after it."""
+        return self._length(self._checked_node(node))
+
+    def covariance(self) -> Floats:
+        """The covariance matrix of the nodes' lengths."""
+        nodes = len(self._departures)
+        self._require_stable(nodes - 1)
+        if not self._arrivals.task_rate:
+            return np.zeros((nodes, nodes))
+        if nodes > 2 and self._after_mm1 is None:
+            return self._box(nodes).covariance()
+        first = self._length(0)
+        matrix = np.zeros((nodes, nodes))
+        matrix[0, 0] = first.var()
+        if self._after_mm1 is not None:
+            matrix[1:, 1:] = self._after_mm1.covariance()
+        elif nodes == 2:
+            second = self._second_node
+            matrix[1, 1] = second.var()
+            matrix[0, 1] = matrix[1, 0] = second.product_moment() - first.mean() * second.mean()
+        return matrix
+
+    def heavy_traffic(self) -> TandemHeavyTraffic:
+        """The Brownian limit, in this model's own units."""
+        return TandemHeavyTraffic(self)
+
+    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedTandem:
+        """The steady state, from a budget of `events` batch arrivals and departures, warm-up included."""
+        return SimulatedTandem(self, events, seed, n_jobs)
+
+    @property
+    def _forwards(self) -> bool:
+        return self.partial == "forward"
+
+    def _first_nodes(self, count: int) -> "Tandem":
+        return Tandem(self._arrivals, self._departures[:count], self.partial)
+
+    @remembered
+    def _from_node(self, start: int) -> "Tandem":
+        """The nodes from `start` on, when the one before never runs short."""
+        return Tandem(self._departures[start - 1], self._departures[start:], self.partial) if start else self
+
+    def _inflow(self, node: int) -> tuple[Fraction, int]:
+        """The task rate into a node, and the first node after the last overloaded one before it."""
+        known = self.__dict__.setdefault("_inflows", [(self._arrivals.exact_task_rate(), 0)])
+        while len(known) <= node:
+            sender, (rate, start) = len(known) - 1, known[-1]
+            departures = self._departures[sender]
+            if _is_overloaded(rate, departures):
+                rate, start = departures.exact_task_rate(), sender + 1
+            elif not self._forwards and departures.largest > 1:
+                rate -= Fraction(_dropped(departures, self._from_node(start)._length(sender - start)))
+            known.append((max(rate, Fraction(0)), start))
+        return known[node]
+
+    def _inflow_bound(self, node: int) -> Fraction:
+        """The task rate into a node behind stable ones, or a bound on it that still leaves that node stable."""
+        rate = self._arrivals.exact_task_rate()
+        for earlier in range(node + 1):
+            if not _is_overloaded(rate, self._departures[node]):
+                break
+            rate = self._inflow(earlier)[0]
+        return rate
+
+    def _require_stable(self, last: int) -> None:
+        for node, departures in enumerate(self._departures[: last + 1]):
+            if _is_overloaded(rate := self._inflow_bound(node), departures):
+                require_stable(float(rate) / departures.task_rate, False, f"Node {node}")
+
+    @lazy
+    def _after_mm1(self) -> "Tandem | None":
+        """Single tasks leave an M/M/1 node as a Poisson stream that is independent of its length (Burke, 1956)."""
+        first, *rest = self._departures
+        single = rest and len(first.sizes) == 1 and np.array_equal(first.sizes, self._arrivals.sizes)
+        return Tandem(self._arrivals, rest, self.partial) if single else None
+
+    @remembered
+    def _length(self, node: int) -> CountDistribution:
+        self._require_stable(node)
+        if not self._arrivals.task_rate:
+            return geometric(math.inf)
+        if node == 0:
+            return BatchQueue(self._arrivals, self._departures[0]).number_in_system()
+        if self._after_mm1 is not None:
+            return self._after_mm1._length(node - 1)
+        return self._second_node if node == 1 else self._box(node + 1).length(node)
+
+    @lazy
+    def _second_node(self) -> SecondNode:
+        return SecondNode(self._arrivals, self._departures[0], self._departures[1], self._forwards)
+
+    @remembered
+    def _box(self, nodes: int) -> Box:
+        inflows = [float(min(self._inflow(min(node, 2))[0], self._inflow_bound(node))) for node in range(nodes)]
+        return solve_box(self._arrivals, self._departures[:nodes], self._forwards, inflows)
+
+    def _moves(self) -> list[Move]:
+        moves = [Move.of(self._arrivals, None, 0)]
+        for node, stream in enumerate(self._departures[:-1]):
+            moves.append(Move.of(stream, node, node + 1, partial_goes_on=self._forwards))
+        return [*moves, Move.of(self._departures[-1], len(self._departures) - 1, None)]
+
+    @lazy
+    def _stand_ins(self) -> list[tuple[Stream, Stream]]:
+        """For planning a simulation: each node, up to the first overloaded one, as a single queue.
+
+        Its arrivals have the burstiest sizes before it. What discarding takes from their rate is read off a short
+        simulation, and only if the node would otherwise be busy enough for that to matter.
+        """
+        pairs: list[tuple[Stream, Stream]] = []
+        rate, sizes, counted = self._arrivals.task_rate, self._arrivals, 0
+        for node, departures in enumerate(self._departures):
+            if not self._forwards and node > counted and rate > 0.8 * departures.task_rate:
+                rate, counted = self._passed_on(node), node
+            fed = Stream(sizes.sizes, sizes.rates * (rate / sizes.task_rate)) if node and rate else self._arrivals
+            pairs.append((fed, departures))
+            if not _has_spare(*pairs[-1]):
+                break
+            sizes = max(sizes, departures, key=lambda stream: stream.burstiness)
+        return pairs
+
+    def _passed_on(self, nodes: int) -> float:
+        """About the task rate that gets through the first nodes."""
+        if nodes == 1:
+            return float(self._inflow(1)[0])
+        pilot = self._first_nodes(nodes).simulate(_PILOT_EVENTS, seed=0)
+        lengths = [pilot._pooled_length(node) for node in range(nodes)]
+        return max(self._arrivals.task_rate - sum(map(_dropped, self._departures, lengths)), 0.0)
+
+    @property
+    def _stable_stand_ins(self) -> list[tuple[Stream, Stream]]:
+        return [pair for pair in self._stand_ins if _has_spare(*pair)]
+
+    def _time_scales(self) -> tuple[float, float]:
+        return sum(relaxation_time(*pair, _spare(*pair)) for pair in self._stable_stand_ins), rare_time(self._arrivals)
+
+
+def _is_overloaded(rate: Fraction, departures: Stream) -> bool:
+    return float(departures.exact_task_rate() - rate) <= 2.0**-52 * departures.task_rate
+
+
+def _spare(arrivals: Stream, departures: Stream) -> float:
+    return departures.task_rate - arrivals.task_rate
+
+
+def _has_spare(arrivals: Stream, departures: Stream) -> bool:
+    return _spare(arrivals, departures) > 2.0**-50 * departures.task_rate
+
+
+def _dropped(departures: Stream, length: CountDistribution) -> float:
+    require_tabulable(departures.largest, "The partial batches of this tandem")
+    return partial_rate(departures, length.pmf(np.arange(departures.largest)))

@@ -1,0 +1,166 @@
+"""The least solution of a geometric network's traffic equations."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastq._late import sparse, sparse_linalg
+from fastq.errors import AccuracyError
+from fastq.laws import Stream
+from fastq.laws.streams import CutStream, exact_sum
+from fastq.models.batch.decay import DECAY_ROUNDING
+from fastq.models.networks.routing import Links, Table
+from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.traffic import Flows, sweep_nodes
+
+_SETTLED = 1e-15
+_SWEEPS_BEFORE_NEWTON = 60
+_MOST_SWEEPS = 2**21
+_LARGEST_DENSE = 150
+
+
+@dataclass
+class Traffic:
+    flows: Flows
+    links: Links
+    decays: Floats
+    """-log(rho): 0 at an overloaded node, and infinite at one that nothing reaches."""
+    spares: Floats
+    rates: Floats
+    """Of each entry of `flows`."""
+    slopes: Floats
+    error: float = DECAY_ROUNDING
+    """Of the decays, relative."""
+
+    @property
+    def targets(self) -> Ints:
+        return np.repeat(np.arange(len(self.decays)), np.diff(self.flows.in_bounds))
+
+    def inflow(self, node: int) -> Stream:
+        own = slice(*self.flows.in_bounds[node : node + 2])
+        sizes, which = np.unique(self.flows.in_sizes[own], return_inverse=True)
+        rates = np.bincount(which, self.rates[own]).astype(float)
+        return Stream(sizes[rates > 0], rates[rates > 0])
+
+    def sweep(self, seen: Floats) -> float:
+        change = sweep_nodes(self.flows, seen, self.decays, self.spares, self.rates, self.slopes)
+        if math.isnan(change):
+            raise AccuracyError("The rates of this network are too many orders of magnitude apart to solve it.")
+        return change
+
+
+def solve_traffic(outside: list[Stream], departures: list[Stream], route: Callable[[list[Table]], Links]) -> Traffic:
+    """rho weighs size k by rho^-k, so it can rest on batches too rare for the usual tables. If so, lengthen them."""
+    for long in (False, True):
+        arriving, leaving = ([_table(stream, long) for stream in streams] for streams in (outside, departures))
+        traffic = _unsolved(arriving, leaving, route(leaving))
+        for sign, streams, tables in ((1, departures, leaving), (-1, outside, arriving)):
+            for node, (stream, table) in enumerate(zip(streams, tables)):
+                if isinstance(stream, CutStream):
+                    traffic.flows.slips[node] += sign * float(stream.exact_task_rate() - exact_sum(*table))
+        _rise(traffic)
+        cut_at = [[_cut_size(*pair) for pair in zip(*both)] for both in ((outside, arriving), (departures, leaving))]
+        if not _rests_on_lost_rates(traffic, np.array(cut_at)):
+            return traffic
+    raise AccuracyError(
+        "rho of this network rests on batches too rare to compute with. Give batch sizes with a smaller largest value."
+    )
+
+
+def _table(stream: Stream, long: bool) -> Table:
+    if not (long and isinstance(stream, CutStream)):
+        return stream.sizes, stream.rates
+    sizes, chances = stream.law.atoms(1e-280)
+    return sizes[sizes > 0], stream.rate * chances[sizes > 0]
+
+
+def _cut_size(stream: Stream, table: Table) -> int:
+    return int(table[0][-1]) if isinstance(stream, CutStream) and table[0][-1] < stream.law.high else -1
+
+
+def _rests_on_lost_rates(traffic: Traffic, cut_at: Ints) -> bool:
+    """Whether the last entry of a cut table, or a rate that underflowed, still counts once it is tilted."""
+    flows, decays = traffic.flows, np.minimum(traffic.decays, 1e4)
+    routed = flows.taken > 0
+    last = np.where(routed, flows.taken == cut_at[1, flows.sources], flows.in_sizes == cut_at[0, flows.sources])
+    doubtful = (last | (traffic.rates < 1e-300)) & (traffic.decays[flows.sources] < math.inf)
+    if not doubtful.any():
+        return False
+    targets = traffic.targets
+    tilted = np.log(flows.in_rates) - flows.taken * decays[flows.sources] + flows.in_sizes * decays[targets]
+    scale = np.log(np.add.reduceat(flows.out_rates, flows.out_bounds[:-1]))
+    return bool((doubtful & (tilted + np.log(flows.in_sizes) > scale[targets] - 36)).any())
+
+
+def _unsolved(arriving: list[Table], leaving: list[Table], links: Links) -> Traffic:
+    nodes = len(leaving)
+    entered = np.repeat(np.arange(nodes), [len(sizes) for sizes, _ in arriving])
+    outside = Links(entered, entered, 0 * entered, *map(np.concatenate, zip(*arriving)))
+    sources, targets, taken, given, rates = map(np.concatenate, zip(outside, links))
+    order = np.argsort(targets, kind="stable")
+    flows = Flows(
+        np.searchsorted(targets[order], np.arange(nodes + 1)),
+        *(column[order] for column in (sources, taken, given, rates)),
+        np.cumsum([0, *(len(sizes) for sizes, _ in leaving)]),
+        *map(np.concatenate, zip(*leaving)),
+        np.zeros(nodes),
+    )
+    return Traffic(flows, links, np.full(nodes, math.inf), np.empty(nodes), np.empty(len(order)), np.empty(len(order)))
+
+
+def _rise(traffic: Traffic) -> None:
+    """Sweeps from rho = 0 rise to the least solution, but only linearly. So Newton's method finishes slow ones."""
+    sweeps = _SWEEPS_BEFORE_NEWTON
+    while sweeps <= _MOST_SWEEPS:
+        for _ in range(sweeps):
+            if traffic.sweep(traffic.decays) <= _SETTLED and sweeps == _SWEEPS_BEFORE_NEWTON:
+                traffic.error = DECAY_ROUNDING * (
+                    1 + math.sqrt(len(traffic.decays)) + 4 * traffic.slopes.sum(initial=0) / len(traffic.decays)
+                )
+                return
+        reached = traffic.decays.copy()
+        if _newton(traffic, reached):
+            return
+        traffic.decays[:] = reached
+        sweeps *= 2
+    raise AccuracyError("The traffic equations did not converge: the network is on the very edge of overload.")
+
+
+def _newton(traffic: Traffic, reached: Floats) -> bool:
+    """In rho, by short steps and only where sweeps contract, so that it cannot pass the solution that they would find."""
+    seen, earlier = reached.copy(), math.inf
+    targets, sources = traffic.targets, traffic.flows.sources
+    for _ in range(60):
+        traffic.sweep(seen)
+        live = seen < math.inf
+        if (live != (traffic.decays < math.inf)).any():
+            return False
+        growth = np.expm1(np.subtract(seen, traffic.decays, out=np.zeros(len(seen)), where=live))
+        right = np.stack([growth, np.where(live, seen, 0.0), np.ones(len(seen))], axis=1)
+        solution = solve_feedback(targets, sources, traffic.slopes * (1 + growth[targets]), right)
+        if solution is None or not (solution[:, 2] > 0).all():
+            return False
+        step = solution[:, 0] * min(1.0, 0.25 / max(np.abs(solution[:, 0] * np.exp(-seen)).max(), 1e-300))
+        moved = np.maximum(seen - np.log1p(np.maximum(step, -0.5)), 0.0)
+        inside = live & (np.maximum(seen, moved) > 0)
+        size = (np.abs(moved[inside] - seen[inside]) / np.maximum(seen, moved)[inside]).max(initial=0.0)
+        if size <= _SETTLED or earlier / 2 < size < 1e-8:
+            stable = live & (seen > 0)
+            traffic.error = size + DECAY_ROUNDING * (solution[stable, 1] / seen[stable]).max(initial=1.0)
+            return bool((traffic.decays <= reached * (1 + 1e-9)).all())
+        seen, earlier = moved, size
+    return False
+
+
+def solve_feedback(rows: Ints, columns: Ints, entries: Floats, right: Floats) -> Floats | None:
+    """x = A x + right, where entries of A may repeat. None if that is singular."""
+    n = len(right)
+    try:
+        if n <= _LARGEST_DENSE:
+            return np.linalg.solve(np.eye(n) - np.bincount(rows * n + columns, entries, n * n).reshape(n, n), right)
+        matrix = sparse.eye_array(n, format="csc") - sparse.csc_array((entries, (rows, columns)), shape=(n, n))
+        return sparse_linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve(right)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return None
