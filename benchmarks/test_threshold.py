@@ -69,6 +69,7 @@ def slot_chain_blocks(capacity):
 
 
 @pytest.mark.parametrize("capacity", [10, 100, 300])
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # LINE uses numpy.matrix
 def test_pmf_against_line(race, capacity):
     butools = pytest.importorskip("line_solver.lib.thirdparty.butools.mam")
     smc = pytest.importorskip("line_solver.lib.thirdparty.smc")

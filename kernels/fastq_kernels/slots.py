@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.jit import inlined, kernel, subkernel
+from fastq_kernels.jit import kernel, subkernel
 
 NOTHING, CONTENTS, CUSTOMERS, ARRIVALS, DEPARTURES = range(5)
 """What to record. A record is three numbers and a weight:
@@ -39,24 +39,21 @@ class Rule(NamedTuple):
 GUIDES = 8
 
 
-@inlined
-def _draw(rng: np.random.Generator, firsts: Ints, values: Ints, cdf: Floats, guides: Ints, law: int) -> int:
+@subkernel
+def _place(level: float, firsts: Ints, cdf: Floats, guides: Ints, law: int) -> int:
     """Inversion from a guide table (Chen and Asau, 1974)."""
-    place, count = firsts[law], firsts[law + 1] - firsts[law]
-    if count > 1:
-        level = rng.random()
-        place = guides[GUIDES * place + int(level * (GUIDES * count))]
-        while cdf[place] <= level:
-            place += 1
-    return values[place]
+    place = guides[GUIDES * firsts[law] + int(level * (GUIDES * (firsts[law + 1] - firsts[law])))]
+    while cdf[place] <= level:
+        place += 1
+    return place
 
 
-@inlined
-def _gap(rng: np.random.Generator, mean_gap: float) -> int:
-    return 1 + int(min(mean_gap * rng.standard_exponential(), NEVER)) if mean_gap else 1
+@subkernel
+def _gap(exponential: float, mean_gap: float) -> int:
+    return 1 + int(min(mean_gap * exponential, NEVER))
 
 
-@inlined
+@subkernel
 def _record(records: Ints, row: int, first: int, second: int, third: int, weight: int) -> int:
     records[0, row], records[1, row], records[2, row], records[3, row] = first, second, third, weight
     return row + 1
@@ -77,13 +74,13 @@ def _advance(
     next_arrival, oldest, newest = state[NEXT_ARRIVAL], state[OLDEST], state[NEWEST]
     mask, made = len(groups) - 1, 0
     if next_arrival == 0:
-        next_arrival = _gap(rng, mean_gap)
+        next_arrival = _gap(rng.standard_exponential(), mean_gap) if mean_gap else 1
     for _ in range(steps):
         if now >= stop or (kind == CUSTOMERS and (newest - oldest > mask or made + capacity > records.shape[1])):
             break
         if now == next_arrival:
-            arrived = _draw(rng, firsts, values, cdf, guides, 0)
-            next_arrival += _gap(rng, mean_gap)
+            arrived = values[_place(rng.random(), firsts, cdf, guides, 0)]
+            next_arrival += _gap(rng.standard_exponential(), mean_gap) if mean_gap else 1
             if arrived:
                 if kind == ARRIVALS:
                     made = _record(records, made, waiting + serving, 0, 0, arrived)
@@ -98,7 +95,7 @@ def _advance(
             serving = 0
         if not serving and waiting and (waiting >= threshold or now - groups[oldest & mask, 0] >= timeout):
             serving = left = min(waiting, capacity)
-            length = _draw(rng, firsts, values, cdf, guides, law_of[serving])
+            length = values[_place(rng.random(), firsts, cdf, guides, law_of[serving])]
             while left:
                 joined, taken = groups[oldest & mask, 0], min(left, groups[oldest & mask, 1])
                 if kind == CUSTOMERS:

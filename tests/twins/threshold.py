@@ -56,7 +56,7 @@ class Twin:
                     states.append(target)
                 moves.append((chance, source, places[target]))
         chances, sources, targets = zip(*moves)
-        return states, sparse.csr_matrix((chances, (sources, targets)), shape=(len(states),) * 2)
+        return states, sparse.csr_matrix((chances, (sources, targets)), shape=(len(states),) * 2, dtype=float)
 
     def contents(self):
         """The pmf of each measure of the contents that can happen."""

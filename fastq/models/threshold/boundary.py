@@ -10,6 +10,7 @@ from fastq.models.threshold.server import MOST_CONTENTS, Server
 from fastq_kernels.arrays import Floats
 from fastq_kernels.bulk_service import overshoot_chain
 
+_FEW_OVERSHOOTS = 64
 _MOST_OVERSHOOTS = 1500  # past this, iterating is quicker than eliminating
 
 
@@ -90,13 +91,17 @@ def without_timeout(server: Server, threshold: int) -> Boundary:
             return _from_runs(server, threshold, server.arrivals.above)
         if overshoots <= 1:
             return _from_runs(server, threshold, np.ones(1))
-        if overshoots <= min(server.capacity, _MOST_OVERSHOOTS):
+        if overshoots <= min(max(server.capacity, _FEW_OVERSHOOTS), _MOST_OVERSHOOTS):
             return _from_runs(server, threshold, _eliminated_runs(server, threshold, overshoots))
         if server.capacity > MOST_CONTENTS // 2:
             return _from_runs(server, threshold, *_iterated_runs(server, threshold, overshoots))
     visits = server.free_visits(threshold)
     dormant, partial = visits[:threshold], np.append(np.zeros(threshold), visits[threshold:])
-    ends = server.arrivals.mix(server.slots_of(server.by_group(partial))) + Series(0, dormant) * server.arrivals.one
+    woken = Series(0, dormant) * server.arrivals.one
+    if server.uniform:
+        runs = server.walk.fold(woken + Series.unit(server.capacity, partial.sum()))[1]
+        return lumped_boundary(server, dormant, partial, runs, 0.0)
+    ends = server.arrivals.mix(server.slots_of(server.by_group(partial))) + woken
     return Boundary(server, dormant, partial, server.walk.fold(ends)[1], None, 0.0)
 
 

@@ -49,7 +49,7 @@ class Contents:
         else:
             part = self._so_far(boundary.other_slots)
         if not part.mass * _WORST_CONDITIONAL_ERROR > boundary.noise:
-            if not part.mass and server.complete:
+            if not part.mass and (server.complete or self._is_ruled_out(given)):
                 raise ParameterError(
                     f"given={given!r} never happens in this queue, so nothing can be conditioned on it."
                 )
@@ -57,6 +57,12 @@ class Contents:
         error = boundary.error + boundary.noise / part.mass
         complete = given == "dormant" or server.complete
         return distribution(part * (1 / part.mass), error, step=server.lattice, complete=complete)
+
+    def _is_ruled_out(self, given: str) -> bool:
+        server, threshold = self._server, len(self._boundary.dormant)
+        if given == "partial":
+            return threshold == server.capacity
+        return server.arrivals.law.low * min(service.law.low for service in server.services) >= threshold
 
     def in_service(self) -> CountDistribution:
         return self._law(Series(0, self._in_service), complete=True)

@@ -44,7 +44,7 @@ class ThresholdLightTraffic(View):
 
     >>> queue = fq.ThresholdQueue(arrivals=fq.Poisson(0.001), service=10, capacity=10, threshold=3)
     >>> print(f"{queue.light_traffic().number_in_system().mean():.4f} {queue.number_in_system().mean():.4f}")
-    1.0100 1.0100
+    1.0098 1.0098
     """
 
     _call = "light_traffic()"

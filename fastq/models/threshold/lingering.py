@@ -61,6 +61,10 @@ class Lingering:
         return means
 
 
+def are_rare(arrivals: Sums) -> bool:
+    return arrivals.busy < _RARE_ARRIVALS
+
+
 def fill_up(server: Server, held: Floats) -> tuple[dict[int, Floats], float]:
     """Follow batches that hold n with mass held[n] until they reach the threshold, len(held).
 
@@ -72,7 +76,7 @@ def fill_up(server: Server, held: Floats) -> tuple[dict[int, Floats], float]:
     if not len(occupied):
         return {}, 1.0
     reach = threshold - int(occupied[0])
-    if arrivals.busy < _RARE_ARRIVALS:
+    if are_rare(arrivals):
         chance, steps, step = arrivals.busy, reach, np.append(0.0, arrivals.table[1:] / arrivals.busy)
     else:
         chance, steps, step = 1.0, arrivals.copies_to_reach(reach), arrivals.table

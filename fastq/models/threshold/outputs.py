@@ -65,14 +65,12 @@ def distribution(
     if not series.tail_mass:
         series = Series(series.start, series.head).trimmed(0.0)
     if series.period == 1 and lingering is None:
-        high = None if complete else math.inf
-        return _Table(
-            series.head, decay=series.decay, first=series.start * step, step=step, low=0, high=high, error=error
-        )
+        kind = TabulatedCount if complete else _CutTable
+        return kind(series.head, decay=series.decay, first=series.start * step, step=step, error=error)
     series = series.spread(step)
     parts: list[tuple[float, CountDistribution]] = []
     if series.period == 1 and series.mass:
-        parts.append((series.mass, distribution(series * (1 / series.mass), 0.0)))
+        parts.append((series.mass, distribution(series * (1 / series.mass), 0.0, complete=complete)))
     elif series.mass:
         if listed := float(series.head.sum()):
             parts.append((listed, TabulatedCount(series.head / listed, first=series.start)))
@@ -82,11 +80,11 @@ def distribution(
     return _Mixture(parts, error)
 
 
-class _Table(TabulatedCount):
+class _CutTable(TabulatedCount):
     def _mgf(self, t: Floats) -> Floats:
         """Inputs are cut at 1e-32, so the tail can be trusted only if the law has settled into it well before."""
         values = super()._mgf(t)
-        if self._tail and (weighs_tail := (t > 0) & np.isfinite(values)).any():
+        if (weighs_tail := (t > 0) & np.isfinite(values)).any():
             near, far = self.isf([1e-18, 1e-24])
             far = max(far, near + self._step)
             beyond = max(self.sf(far), 1e-300)

@@ -36,7 +36,7 @@ class ThresholdQueue(Model):
 
     >>> queue = fq.ThresholdQueue(arrivals=fq.Poisson(0.75), service=fq.Geometric(10), capacity=10, threshold=5)
     >>> print(f"{queue.load} {queue.number_in_system().mean():.3f} {queue.waiting_time().ppf(0.99):.0f}")
-    0.75 18.837 71
+    0.75 22.287 98
     """
 
     arrivals: Any

@@ -10,7 +10,7 @@ from fastq.models.threshold.backlog import backlog_wait
 from fastq.models.threshold.boundary import Boundary
 from fastq.models.threshold.convolution import EPSILON
 from fastq.models.threshold.filling import Filling, TimedFilling, UntimedFilling
-from fastq.models.threshold.lingering import Lingering, fill_up
+from fastq.models.threshold.lingering import Lingering, are_rare, fill_up
 from fastq.models.threshold.outputs import distribution
 from fastq.models.threshold.series import Series, total
 from fastq_kernels.arrays import Complexes, Floats
@@ -19,8 +19,10 @@ from fastq_kernels.arrays import Complexes, Floats
 class Waits:
     def __init__(self, boundary: Boundary, threshold: int, timeout: int | None) -> None:
         self._boundary, self._server, self._threshold, self._timeout = boundary, boundary.server, threshold, timeout
-        fills_surely = threshold == 1 or timeout is not None or self._server.arrivals.law.low > 0
-        self._complete = self._server.complete and fills_surely
+        arrivals = self._server.arrivals
+        # Whether no rare long spell of filling is cut off: there is none, or it is kept in closed form.
+        self._whole_filling = threshold == 1 or timeout is not None or arrivals.law.low > 0 or are_rare(arrivals)
+        self._complete = self._server.complete and self._whole_filling
 
     def backlog(self) -> CountDistribution:
         return distribution(self._backlog, self._boundary.error, complete=self._server.complete)
@@ -28,8 +30,7 @@ class Waits:
     def filling(self) -> CountDistribution:
         tail, held = self._filling.second_part() if self._threshold > 1 else (np.zeros(1), np.zeros(1))
         ended = Series(0, _differences(np.append(1.0, tail)))
-        complete = self._complete or self._threshold == 1 or self._timeout is not None
-        return self._law(ended, len(tail) - 1, *fill_up(self._server, held), complete)
+        return self._law(ended, len(tail) - 1, *fill_up(self._server, held), self._whole_filling)
 
     def whole(self) -> CountDistribution:
         return self._law(self._early, len(self._filling.under_way) - 1, *self._late, self._complete)

@@ -105,13 +105,13 @@ def _outer_factor(laurent: Series) -> tuple[Floats, float]:
         values = fft.rfft(wrapped)
         squares = values.real**2 + values.imag**2
         logarithm = fft.irfft(0.5 * np.log(squares) + 1j * np.arctan2(values.imag, values.real))
-        noise = max(1e-16, 4e-15 * math.sqrt(np.mean(1 / squares) * (wrapped @ wrapped) / size))
-        if np.abs(logarithm[size * 15 // 32 : size * 17 // 32]).max() <= noise:
+        rounding = max(1e-16, 4e-15 * math.sqrt(np.mean(1 / squares) * (wrapped @ wrapped) / size))
+        noise = float(np.abs(logarithm[size * 15 // 32 : size * 17 // 32]).max())
+        if noise <= rounding:
             break
         size *= 2
     logarithm[0] = logarithm[size // 2 :] = 0
     terms = fft.irfft(np.exp(-fft.rfft(logarithm)))
-    # The upper half should be 0, so it shows the noise. Terms just under that still add up: keep half as many again.
-    noise = 2 * float(np.abs(terms[size * 3 // 4 : size * 7 // 8]).max()) + 1e-18
-    clear = int(np.flatnonzero(np.abs(terms[: size // 2]) > 4 * noise)[-1])
-    return terms[: min(clear * 3 // 2 + 16, size // 2)], noise
+    # Terms under the noise still add up: cutting right there costs five digits at c = 10,000.
+    clear = int(np.flatnonzero(np.abs(terms[: size // 2]) > max(8 * noise, EPSILON))[-1])
+    return terms[: min(4 * clear + 16, size // 2)], 2 * float(np.abs(terms[size * 3 // 4 : size * 7 // 8]).max())
