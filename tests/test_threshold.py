@@ -352,3 +352,9 @@ def test_an_overloaded_queue_has_paths_but_no_steady_state():
 def test_too_large(arguments):
     with pytest.raises(fq.TooLargeError, match=r"limit|at most"):
         Queue(*arguments).number_in_system().ppf(0.5)
+
+
+def test_roots_that_all_but_coincide():
+    """A(z) has a zero at -1/649, so 65 roots lie within rounding of it."""
+    roots = Queue({1: 1 / 650, 2: 649 / 650}, 65, 433).roots()
+    assert np.count_nonzero(np.abs(roots + 1 / 649) < 1e-12) == np.count_nonzero(roots == 0) == 65

@@ -52,7 +52,7 @@ def _completed(
     """Find the roots that no branch gave, by Aberth steps that all the others repel."""
     missing = count - len(known)
     roots, blurs = np.append(np.full(missing, np.nan), known), np.append(np.full(missing, np.inf), known_blurs)
-    for _ in range(_SWEEPS):
+    for _ in range(_SWEEPS + 25 * min(missing, 200)):  # m roots that all but coincide close in by 2/m a sweep
         if (blurs < np.inf).all():
             break
         lost = np.flatnonzero(~(np.abs(roots) > 0))
