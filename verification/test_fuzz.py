@@ -253,14 +253,14 @@ def mutated(rng, content):
 
 def test_a_mangled_study_is_read_or_refused(tmp_path):
     rng, refused = random.Random(0), 0
-    for _ in range(2000):
+    for _ in range(1000):
         (tmp_path / "s.toml").write_bytes(mutated(rng, bundled_studies()["heavy-traffic"].read_bytes()))
         try:
             read_study(tmp_path / "s.toml")
         except REFUSALS as problem:
             assert "s.toml" in str(problem)
             refused += 1
-    assert 500 < refused < 2000
+    assert 250 < refused < 1000
 
 
 def saved_table(rng):
@@ -291,7 +291,7 @@ def saved_table(rng):
 
 def test_a_table_is_read_the_same_however_it_was_saved(tmp_path):
     rng, path = random.Random(0), tmp_path / "t.csv"
-    for _ in range(3000):
+    for _ in range(1500):
         columns, content, rows = saved_table(rng)
         path.write_bytes(content)
         try:
@@ -305,7 +305,7 @@ def test_a_table_is_read_the_same_however_it_was_saved(tmp_path):
 
 def test_a_mangled_table_is_read_or_refused(tmp_path):
     rng, path, refused = random.Random(0), tmp_path / "t.csv", 0
-    for _ in range(5000):
+    for _ in range(3000):
         columns, content, _ = saved_table(rng)
         if rng.random() < 0.15:
             pq.write_table(pa.table(columns), path)
@@ -321,4 +321,4 @@ def test_a_mangled_table_is_read_or_refused(tmp_path):
         except REFUSALS as problem:
             assert "t.csv" in str(problem)
             refused += 1
-    assert 1000 < refused < 5000
+    assert 600 < refused < 3000

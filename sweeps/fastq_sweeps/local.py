@@ -11,8 +11,10 @@ import sys
 import threading
 import time
 import uuid
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any
 
 from fastq_sweeps.backends import Backend, WorkerDiedError, on_path, pickled
@@ -119,7 +121,8 @@ class _Worker:
         self.pool = ProcessPoolExecutor(
             1, timeout=_IDLE_SECONDS, initializer=_follow_parent, initargs=(os.getpid(),), env=environment
         )
-        self.started = self.pool.submit(os.getpid)
+        with _interrupts_held():  # the child inherits this, so Ctrl-C does not make it print a traceback as it starts
+            self.started = self.pool.submit(os.getpid)
         self.setting = setting
         self.token: str | None = None
         self.busy = False
@@ -129,6 +132,16 @@ class _Worker:
 
     def kill(self) -> None:
         self.pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    with ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            resource_tracker.ensure_running()  # starting it later would lift the mask
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
 
 
 def _inherited(home: str | None) -> object:
