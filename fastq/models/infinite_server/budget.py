@@ -1,0 +1,35 @@
+"""Limits on memory and work, checked before either is spent."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fastq.errors import TooLargeError
+
+LONGEST_TABLE = 2**25
+MOST_SECONDS = 120.0
+"""Of work as the cost models count it, on an ordinary core."""
+
+_SLICE_SECONDS = 0.05
+_ADVICE = "Moments, mgf, diffusion_limit(), batch_limit() and simulate() need no table; or count tasks in larger units."
+
+
+def require_table(length: float) -> None:
+    if not length <= LONGEST_TABLE:
+        raise TooLargeError(
+            f"This measure needs a table of {length:.3g} numbers, past the limit of {LONGEST_TABLE:,}. {_ADVICE}"
+        )
+
+
+def require_time(seconds: float) -> None:
+    if seconds > MOST_SECONDS:
+        raise TooLargeError(
+            f"This measure needs about {seconds:.2g} s of work, past the limit of {MOST_SECONDS:g} s. {_ADVICE}"
+        )
+
+
+def run_sliced(kernel: Callable[..., None], steps: int, seconds: float, *arguments: Any) -> None:
+    """Do kernel(first, stop, *arguments) for range(steps), about `seconds` of work, in parts that Ctrl-C can stop."""
+    require_time(seconds)
+    parts = min(1 + int(seconds / _SLICE_SECONDS), steps)
+    for part in range(parts):
+        kernel(steps * part // parts, steps * (part + 1) // parts, *arguments)
