@@ -1,0 +1,109 @@
+"""Laplace inversion an octave of times at once, so that a costly transform is sampled once for all of them.
+
+Up to `top`, a power of 2, a function is its damped Fourier series of period 4 top. A smooth filter makes the series
+converge fast wherever the function is smooth, and a sharper copy of the filter shows the error. Each time doubles its
+own number of terms, so no value depends on which others were asked for.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastq._late import fft, special
+from fastq._value import remembered
+from fastq.models.semi_markov.parts import Line
+from fastq.models.threshold.budget import in_slices
+from fastq_kernels.arrays import Complexes, Floats, Ints
+from fastq_kernels.exponential_sums import sum_series
+
+_DAMPING = 6.5
+"""Aliasing adds exp(-26) of the function's value one period on."""
+_RELATIVE = 2e-11
+_FEWEST_TERMS = 256
+
+Sampler = Callable[[float, Line], Complexes]
+"""From an octave's top and some points, the transforms there: [function, point]."""
+
+
+class BandedInverse:
+    """`rounding` is the relative noise of the samples. `whole` says that the functions are sequences."""
+
+    def __init__(self, sample: Sampler, rounding: float, most_terms: int, whole: bool = False) -> None:
+        self._sample, self._rounding, self._most_terms, self._whole = sample, rounding, most_terms, whole
+
+    def invert(self, t: Floats, tolerance: float, rows: Ints | None = None) -> tuple[Floats, Floats]:
+        """The function `rows[i]` at each positive time, and an estimate of each error."""
+        rows = np.zeros(len(t), np.int64) if rows is None else rows
+        values, errors = np.empty((2, len(t)))
+        for top, active in octaves(t):
+            for terms in self._lengths(top):
+                series, noise = self._series(top, terms)
+                sums = np.empty((len(active), 2), complex)
+                shares = t[active] / top
+                in_slices(sum_series, len(active), 8 * terms, series, rows[active], shares * (math.pi / 2), sums)
+                growth = np.exp(_DAMPING * shares)
+                values[active] = growth * sums[:, 0].real
+                change, floor = 4 * growth * np.abs(sums[:, 1]), growth * noise + _RELATIVE * np.abs(values[active])
+                errors[active] = change + floor
+                if not len(active := active[~(change <= tolerance + floor)]):
+                    break
+        return values, errors
+
+    def worst(self, top: float, tolerance: float) -> tuple[float, bool]:
+        """The largest error in an octave, and whether the fewest terms were enough."""
+        for terms in self._lengths(top):
+            series, noise = self._series(top, terms)
+            shares = np.arange(terms // 2, terms + 1) / terms
+            change = (
+                4
+                * np.exp(_DAMPING * shares)
+                * np.abs(fft.fft(series[0, :, 1].conj(), 4 * terms))[terms // 2 : terms + 1]
+            )
+            floor = noise * math.exp(_DAMPING)
+            if change.max() <= tolerance + floor:
+                return tolerance + 2 * floor, terms == _FEWEST_TERMS
+        return 1.2 * float(change.max()) + floor, False
+
+    def _lengths(self, top: float) -> list[int]:
+        most = min(self._most_terms, int(4 * top)) if self._whole else self._most_terms
+        return [min(_FEWEST_TERMS, most) << k for k in range(max(most // _FEWEST_TERMS, 1).bit_length())]
+
+    @remembered
+    def _samples(self, top: float, terms: int) -> Complexes:
+        step, known = math.pi / 2 / top, terms // 2 if terms > _FEWEST_TERMS else 0
+        line = Line(complex(_DAMPING / top, known * step), step, max(terms - known, 64))
+        fresh = self._sample(top, line)[:, : terms - known]
+        return np.concatenate([self._samples(top, known), fresh], axis=1) if known else fresh
+
+    @remembered
+    def _series(self, top: float, terms: int) -> tuple[Complexes, float]:
+        """[function, k] holds the filtered term and what the sharper filter would take from it. Then the noise."""
+        shares = np.arange(terms) / terms
+        window, sharper = special.erfc(12 * (shares - 0.5)) / 2, special.erfc(16 * shares - 6) / 2
+        if self._whole and terms == 4 * top:  # the series of a sequence repeats, and the filter's halves add up to 1
+            sharper = window
+        filters = np.column_stack([window, window - sharper]) / (2 * top)
+        filters[0] /= 2
+        series = np.ascontiguousarray(self._samples(top, terms)[:, :, None] * filters)
+        return series, self._rounding * float(np.abs(series[:, :, 0]).sum(axis=1).max())
+
+
+def octaves(t: Floats) -> list[tuple[float, Ints]]:
+    """Each power of 2 that is the first at or above some of the times, with their places."""
+    fractions, exponents = np.frexp(t)
+    exponents = exponents - (fractions == 0.5)
+    return [(2.0**exponent, np.flatnonzero(exponents == exponent)) for exponent in np.unique(exponents).tolist()]
+
+
+def around_removable(
+    formula: Callable[[Complexes], Complexes], points: Complexes, room: Floats, singular: Complexes, values: Complexes
+) -> Complexes:
+    """Mend the values near points where a formula is 0/0: an analytic function is its own mean over a circle.
+
+    `room` is how far from each point the function is known to be analytic.
+    """
+    gaps = np.abs(points[:, None] - singular).min(axis=1, initial=math.inf)
+    for place in np.flatnonzero(gaps < room / 40):
+        values[place] = formula(points[place] + room[place] / 8 * np.exp(2j * np.pi * np.arange(0.3, 18) / 18)).mean(0)
+    return values

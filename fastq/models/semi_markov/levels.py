@@ -1,0 +1,89 @@
+"""The probabilities of the lowest levels, by a recursion of positive terms, and how their tail goes on."""
+
+import math
+
+import numpy as np
+
+from fastq.models.semi_markov.chains import visits
+from fastq.models.semi_markov.embedded import Embedded, folded
+from fastq.models.threshold.budget import require_work
+from fastq_kernels.arrays import Floats
+from fastq_kernels.convolution import convolve_into
+from fastq_kernels.skip_free import climb
+
+_MOST_ENTRIES = 2**22
+_MOST_WORK = 5e9
+_WORK_PER_SLICE = 2e8
+
+
+class Levels:
+    """`table[n, j]` is P(a departure leaves n, and the next type is j).
+
+    If `decay` is not None, each later level is exp(-decay period) times the one a period below it.
+    """
+
+    def __init__(self, chain: Embedded) -> None:
+        self._chain = chain
+        system, arrivals = chain.system, chain.arrivals
+        self.period, self.decay = system.cycle[0], None
+        self.error = chain.error
+        sums = folded(chain.blocks(arrivals.during, False), chain.descent)
+        stay = visits(sums[1], chain.blocks(arrivals.during[:1], False)[0].sum(axis=1))
+        rises = np.ascontiguousarray((sums[2:] @ stay).transpose(1, 0, 2).reshape(system.types, -1))
+        start = np.vstack([chain.empty, chain.empty @ chain.returns[1:] @ stay])
+
+        reach = len(sums)
+        # Arrivals that were lumped spoil the levels from about half way up, unless they are too rare to count.
+        missed = arrivals.lumped * reach / (1 - system.load)
+        if missed > 1e-18:
+            self.table = start[: reach // 2].copy()
+            self._climb(1, len(self.table), rises, np.zeros(2))
+            return
+        self.error += missed
+        most = max(4 * reach, int(min(_MOST_ENTRIES / system.types, _MOST_WORK / rises.size)))
+        self.table, done, streak = start, 1, np.zeros(2)
+        while done < most and self.decay is None:
+            stop = min(done + max(reach // 2, done // 4, 32), most)
+            if len(self.table) < stop + reach:
+                self.table = np.vstack([self.table, np.zeros((2 * stop + reach - len(self.table), system.types))])
+            self._climb(done, stop, rises, streak)
+            done = stop
+            steady = streak[1] >= reach + self.period
+            if steady or self.table[done - self.period : done].sum() < 1e-45:
+                self.decay = self._decay(self.table[:done].sum(axis=1), reach if steady else 0)
+        self.table = self.table[:done]
+
+    def _climb(self, first: int, stop: int, rises: Floats, streak: Floats) -> None:
+        require_work((stop - first) * rises.size / 4, "The law of the queue length")
+        stride = max(int(_WORK_PER_SLICE / rises.size), 1)
+        for start in range(first, stop, stride):
+            climb(start, min(start + stride, stop), self.table, rises, self.period, streak)
+
+    def _decay(self, totals: Floats, steady: int) -> float | None:
+        """The tail's rate, if it accounts for the mass that the table lacks."""
+        period = self.period
+        span = period * max(steady // period, 1)
+        last = totals[-period:].sum()
+        if last < 1e-140:
+            return math.inf
+        decay = math.log(totals[-period - span : -span].sum() / last) / span
+        if not decay > 0:
+            return None
+        missing = 1 - math.fsum(totals.tolist())
+        miss = abs(last / math.expm1(decay * period) - missing) if decay * period < 700 else abs(missing)
+        if steady and miss > 1e-12 + 100 * self.error:
+            return None
+        self.error += miss
+        return math.log1p(last / missing) / period if missing > 0.1 else decay
+
+    def over_time(self) -> Floats:
+        """P(n in system) at a random time, for the same levels: each service's start, and what has arrived since."""
+        chain, system, length = self._chain, self._chain.system, len(self.table)
+        ordinary = chain.blocks(chain.arrivals.so_far, False).sum(axis=2)
+        opening = chain.blocks(chain.arrivals.so_far_with_batch, True).sum(axis=2) @ chain.empty
+        chances = np.zeros(length)
+        chances[: len(opening)] = opening[:length]
+        chances[0] = chain.empty.sum()
+        for starts, arrived in zip(self.table[1:].T, ordinary.T):
+            convolve_into(starts.copy(), arrived.copy(), chances[1:])
+        return system.batch_mean * chances

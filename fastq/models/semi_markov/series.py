@@ -1,0 +1,49 @@
+"""Moments with no table: the row vector x that solves x M = b, as a power series about a point where M is singular."""
+
+import numpy as np
+
+from fastq.errors import TooLargeError
+from fastq.models.semi_markov.chains import left_solve
+from fastq_kernels.arrays import Floats, Ints
+
+MOST_UNKNOWNS = 1500
+
+
+def require_order(n: int, types: int) -> None:
+    if (n + 2) * types > MOST_UNKNOWNS:
+        raise TooLargeError(f"With {types} types, moments are limited to order {MOST_UNKNOWNS // types - 2}.")
+
+
+def with_jitter(empty: Floats) -> Floats:
+    """The boundary probabilities, and a copy that is off by a few roundings. The series amplify both alike."""
+    return np.array([empty, empty * (1 + 2e-15 * np.cos(2.4 * np.arange(len(empty))))])
+
+
+def solve_series(matrix: Floats, right: Floats, classes: Ints) -> Floats:
+    """x[k, row, :] from M[k] and b[k, row, :], to one order less than theirs.
+
+    M[0] maps the indicator of each class to 0. So one column of each class is replaced by their sum, an order lower.
+    """
+    lowered, sides = matrix[:-1].copy(), right[:-1].copy()
+    for label in range(classes.max() + 1):
+        members = np.flatnonzero(classes == label)
+        lowered[:, :, members[-1]] = matrix[1:, :, members].sum(axis=-1)
+        sides[:, :, members[-1]] = right[1:, :, members].sum(axis=-1)
+    solution = np.empty(sides.shape)
+    for k in range(len(sides)):
+        solution[k] = left_solve(sides[k] - (solution[:k] @ lowered[k:0:-1]).sum(axis=0), lowered[0])
+    return solution
+
+
+def multiplied(rows: Floats, matrices: Floats) -> Floats:
+    """The product of the series rows[k, row, :] and matrices[k], as far as the first goes."""
+    return np.array([(rows[: k + 1] @ matrices[k::-1]).sum(axis=0) for k in range(len(rows))])
+
+
+def toeplitz(series: Floats) -> Floats:
+    """The block matrix that multiplies as the series of matrices does."""
+    length, size = series.shape[:2]
+    blocks = np.zeros((length, size, length, size))
+    for k in range(length):
+        blocks[k, :, k:] = series[: length - k].transpose(1, 0, 2)
+    return blocks.reshape(length * size, -1)

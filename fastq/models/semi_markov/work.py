@@ -1,0 +1,125 @@
+"""The transform and the moments of a waiting or sojourn time, from the work that a batch finds.
+
+With S(s) the matrix of service transforms, T = sum of P(B = n) S^(n-1) and v_0 the chance of an idle server by next
+type, the transform v of the work at a busy server solves v (s I - rate (I - S T)) = rate v_0 (I - S* T). A delay is
+that work, and then k more services with chance a_k.
+"""
+
+import math
+
+import numpy as np
+
+from fastq.models.semi_markov.bands import around_removable
+from fastq.models.semi_markov.chains import deficit, left_solve, polynomials, tails
+from fastq.models.semi_markov.embedded import Embedded
+from fastq.models.semi_markov.parts import Line, points_of
+from fastq.models.semi_markov.series import multiplied, require_order, solve_series, toeplitz, with_jitter
+from fastq_kernels.arrays import Complexes, Floats
+
+_ENTRIES_AT_ONCE = 2**21
+
+
+class Work:
+    def __init__(self, chain: Embedded, position: str, served: bool) -> None:
+        self.chain, self.system = chain, chain.system
+        system = self.system
+        self.idle = system.batch_mean * chain.empty
+        means = system.moments(1).sum(axis=-1)
+        self.busy = system.task_rate * float((chain.next_types - chain.empty) @ means[0] + chain.empty @ means[-1])
+        places = {"first": np.ones(1), "last": system.batch[1:], "random": system.batch_tails[:-1] / system.batch_mean}
+        self.services = np.append([0.0] * served, places[position])
+        """a_k."""
+        rows = [system.batch[1:], system.batch_tails[1:], self.services, tails(self.services)[1:]]
+        self._coefficients = np.zeros((len(rows), max(map(len, rows))))
+        for padded, row in zip(self._coefficients, rows):
+            padded[: len(row)] = row
+
+    def complement(self, s: Complexes | Line) -> Complexes:
+        """1 - lst, away from s = 0."""
+        system, points = self.system, points_of(s)
+        with np.errstate(all="ignore"):
+            values = self._complement(points, system.complements(s))
+        if system.types == 1:
+            return values
+        inner = self.chain.roots[1:]
+        singular = system.rate * (1 - inner) * system.batch_differences(inner)[0]
+        return around_removable(
+            lambda z: self._complement(z, system.complements(z)), points, points.real, singular, values
+        )
+
+    def _complement(self, s: Complexes, by_law: Complexes) -> Complexes:
+        parts = self._pieces(len(s))
+        return np.concatenate([self._solve(s[part], self.system.matrices(by_law[part])) for part in parts])
+
+    def _pieces(self, count: int) -> list[slice]:
+        step = max(_ENTRIES_AT_ONCE // (self.system.types**2 * (8 + 2 * math.isqrt(self._coefficients.shape[1]))), 1)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+    def _solve(self, s: Complexes, lost: Complexes) -> Complexes:
+        system, idle = self.system, self.idle
+        transforms, short = system.chances - lost, lost.sum(axis=-1)[..., None]
+        ordinary, opening = transforms[:, 0], transforms[:, -1]
+        others, others_above, own, own_above = polynomials(self._coefficients, ordinary)
+        others_short = others_above @ short[:, 0]  # 1 - T 1
+        batch_short = (short[:, 0] + ordinary @ others_short)[..., 0]
+        matrix = s[:, None, None] * np.eye(system.types) - system.rate * deficit(ordinary @ others, batch_short)
+        opening_short = lost[:, -1] + opening * others_short.swapaxes(1, 2)
+        right = system.rate * idle @ deficit(opening @ others, opening_short.sum(axis=-1))
+
+        # Near s = 0 the columns of each class sum to almost 0, so one of them is traded for that sum, found directly.
+        period, classes = system.cycle
+        for label in range(period):
+            last = np.flatnonzero(classes == label)[-1]
+            matrix[:, :, last] = (s[:, None] - system.rate * batch_short) * (classes == label)
+            right[:, last] = system.rate * (idle @ opening_short) @ (classes == (label + 1) % period)
+        found = (left_solve(right, matrix) * own.sum(axis=-1)).sum(axis=-1)
+        return self._on_idle(opening, short, own_above) + (self.busy - found)
+
+    def _on_idle(self, opening: Complexes, short: Complexes, own_above: Complexes) -> Complexes:
+        """The share of 1 - lst from batches that find the server idle."""
+        return (self.services[1:].sum() * short[:, -1] + opening @ own_above @ short[:, 0])[..., 0] @ self.idle
+
+    def without_density(self, by_law: Complexes) -> Complexes:
+        """1 less the transform of the delay's atoms, given the same for each law's."""
+        values = []
+        for part in self._pieces(len(by_law)):
+            lost = self.system.matrices(by_law[part])
+            transforms = self.system.chances - lost
+            own_above = polynomials(self._coefficients[3:], transforms[:, 0])[0]
+            values.append(self._on_idle(transforms[:, -1], lost.sum(axis=-1)[..., None], own_above))
+        return np.concatenate(values) + self.busy
+
+    def converges(self, t: float) -> bool:
+        """Whether the mgf does at t > 0: there, the work that arrives in unit time has a log-mgf under t."""
+        system = self.system
+        if not system.has_mgf(t, self.chain.empty):
+            return False
+        with np.errstate(over="ignore", invalid="ignore"):
+            kernel = system.matrices(1 - system.complements(np.array([-t + 0j])).real)[0, 0]
+            if not np.isfinite(kernel).all():
+                return False
+            radius = np.abs(np.linalg.eigvals(kernel)).max()
+            growth = (radius - 1 - 1e-15) * system.batch_differences(np.array([radius + 0j]))[0, 0].real
+        if not system.rate * growth < t:
+            return False
+        system.require_batch_pgf(radius)
+        return True
+
+    def moment(self, n: int) -> tuple[float, float]:
+        """E[delay^n], and what a few roundings of the boundary probabilities change it by."""
+        system, size = self.system, self.system.types
+        require_order(n, size)
+        if (moments := system.finite_moments(n + 1, self.chain.empty)) is None:
+            return math.inf, 0.0
+        coefficients = np.array([self._coefficients[0], self._coefficients[2], np.append(self._coefficients[2, 1:], 0)])
+        sums = polynomials(coefficients, toeplitz(moments[:, 0]))  # in powers of -s
+        others, own, after_first = sums[:, :size].reshape(3, size, n + 2, size).swapaxes(1, 2)
+        batch, opening = multiplied(moments[:, 0], others), multiplied(moments[:, -1], others)
+        idle = with_jitter(self.idle)
+        matrix, right = system.rate * batch, -system.rate * idle @ opening
+        matrix[0], right[0] = -system.rate * deficit(batch[0], 0.0), system.rate * idle @ deficit(opening[0], 0.0)
+        matrix[1] -= np.eye(size)
+        found = solve_series(matrix, right, system.cycle[1])
+        terms = multiplied(found, own)[n] + multiplied(idle @ moments[:, -1], after_first)[n]
+        value, again = math.factorial(n) * terms.sum(axis=-1)
+        return float(value), float(abs(value - again))
