@@ -63,7 +63,7 @@ class AbsorptionTime(InvertedDistribution):
         table = np.empty((3, int(reach + 11 * math.sqrt(reach) + 60)))
         close_ticks(chances[: end + 1], route.fast, route.slow, table)
         at_reach = np.array([poisson_mixture(row, np.array([reach]))[0] for row in table])
-        return _Ticks(table, reach, at_reach, 2 * progress[2] + 2e-15 + 2e-17 * end)
+        return _Ticks(table, reach, at_reach, 2 * progress[2] + 1e-16 * table.shape[1])
 
     def _mixed(self, ticks: _Ticks, x: Floats, row: int) -> Floats:
         route = self._route[0]

@@ -163,7 +163,8 @@ class Distribution(ABC):
                 f"random_state must be a whole number of at least 0 or a generator, not {check.shown(random_state)}."
             ) from None
         draws = self._draw(rng, math.prod(shape)) if math.prod(shape) else np.empty(0)
-        return (draws.astype(np.int64) if isinstance(self, CountDistribution) else draws).reshape(shape)[()]
+        whole = isinstance(self, CountDistribution) and draws.max(initial=0) < 2.0**63
+        return (draws.astype(np.int64) if whole else draws).reshape(shape)[()]
 
     def distance(self, other: Any) -> float:
         """The largest gap between the two cdfs. `other` may also be a frozen `scipy.stats` distribution."""

@@ -123,7 +123,7 @@ class SimulatedCount(Simulated, AtomicCount):
 
 
 class SimulatedDuration(Simulated, AtomicDuration):
-    """The mass of a bin sits at its least value, so that the cdf at an atom includes the atom."""
+    """The mass of a bin sits at its atom if it has one, and otherwise at its least value."""
 
     _PAST_ROUNDING = 1 + 1e-12
 

@@ -124,7 +124,7 @@ class TabulatedCount(CountDistribution):
 
 
 class DeferredCount(CountDistribution):
-    """A count that is tabulated on first need. Override `_moment`, `_var`, `_pgf` or `_mgf` where no table is needed."""
+    """A count that is tabulated on first need. Override `_moment`, `_var`, `_pgf` or `_mgf` to do without it."""
 
     @abstractmethod
     def _tabulate(self) -> CountDistribution: ...

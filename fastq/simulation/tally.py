@@ -8,7 +8,7 @@ from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.histograms import EXACT_COUNTS, tally_counts, tally_durations
 
-_EMPTY_SUMMARY = (np.inf, 0.0, 0.0)
+_EMPTY_SUMMARY = (np.inf, 0.0, 0.0, 0.0, 0.0)
 
 
 class _Tally:
@@ -16,7 +16,7 @@ class _Tally:
 
     def __init__(self, lanes: int = 1) -> None:
         self.counts = np.zeros((0, lanes), np.int64)
-        self.summary = np.empty((0, 3))
+        self.summary = np.empty((0, len(_EMPTY_SUMMARY)))
 
     def _grow(self, needed: int) -> None:
         bins = needed + min(needed // 2, 4096)
@@ -62,13 +62,17 @@ def _pool(tallies: Sequence[_Tally]) -> tuple[Floats, Floats, Floats, Floats]:
     bins = max(len(tally.counts) for tally in tallies)
     exact = min(tallies[0]._exact_bins, bins)
     totals = np.zeros(bins)
-    lowest, highest, sums = np.tile(_EMPTY_SUMMARY, (bins, 1)).T.copy()
+    lowest, highest, sums, commonest, leads = np.tile(_EMPTY_SUMMARY, (bins, 1)).T.copy()
     for tally in tallies:
         totals[: len(tally.counts)] += tally.counts.sum(axis=1)
         wide = slice(exact, exact + len(tally.summary))
         lowest[wide] = np.minimum(lowest[wide], tally.summary[:, 0])
         highest[wide] = np.maximum(highest[wide], tally.summary[:, 1])
         sums[wide] += tally.summary[:, 2]
+        commonest[wide] = np.where(tally.summary[:, 4] > 1, tally.summary[:, 3], commonest[wide])
+        leads[wide] += np.maximum(tally.summary[:, 4] - 1, 0)
+    atoms = leads > totals / 2
+    lowest[atoms] = highest[atoms] = commonest[atoms]
     centres = sums / np.maximum(totals, 1)
     lowest[:exact] = highest[:exact] = centres[:exact] = np.arange(exact)
 

@@ -31,7 +31,7 @@ def _spherical_bessel(x: float, values: Floats) -> None:
 
 @kernel
 def taylor_coefficients(edges: Floats, series: Complexes, log_radius: float, orders: Floats) -> Floats:
-    """The real coefficients of the function that is the sum of series[panel, k] P_k on each panel of angles in [0, pi]."""
+    """The real coefficients of the function that is sum series[panel, k] P_k on each panel of angles in [0, pi]."""
     result, bessel = np.zeros(len(orders)), np.empty(series.shape[1])
     for i in range(len(orders)):
         damping = math.exp(-log_radius * orders[i])

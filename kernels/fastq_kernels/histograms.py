@@ -1,7 +1,7 @@
 """Histograms of samples[row, lane] whose bins widen in step with the value, so that no value is too large.
 
 A float's bits rise with its value, and their top ones give 2,048 bins to the octave. `summary` holds each wide bin's
-least value, greatest value and sum.
+least value, greatest value and sum; and for durations its commonest value and that value's lead, which reveal an atom.
 """
 
 import numpy as np
@@ -67,4 +67,11 @@ def tally_durations(samples: Floats, shift: float, counts: Ints, summary: Floats
                 place = np.uint64((_code(x + shift) - origin) * (x > 0))
                 _summarise(summary, place, x)  # type: ignore[arg-type]
                 counts[place, lane] += 1
+                # Boyer and Moore's (1991) vote: a value that most of the bin shares ends up holding it.
+                if abs(x - summary[place, 3]) <= 1e-9 * x:
+                    summary[place, 4] += 1
+                elif summary[place, 4] > 1:
+                    summary[place, 4] -= 1
+                else:
+                    summary[place, 3], summary[place, 4] = x, 1
     return 0

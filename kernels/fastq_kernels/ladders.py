@@ -11,6 +11,8 @@ import numpy as np
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.jit import kernel, subkernel
 
+_RECIPROCALS = 1 / np.maximum(np.arange(17), 1)
+
 
 @subkernel
 def add_exactly(total: float, lost: float, sizes: Ints, rates: Floats, sign: float) -> tuple[float, float]:
@@ -42,13 +44,15 @@ def curvature(x: float) -> float:
     if abs(x) > 0.5:
         return math.expm1(x) - x
     series = 1.0
-    for k in range(16, 2, -1):
-        series = 1 + series * x / k
+    for k in range(16 if abs(x) > 0.05 else 10, 2, -1):
+        series = 1 + series * (x * _RECIPROCALS[k])
     return series * x * x / 2
 
 
 @subkernel
-def solve_decay(up_sizes: Ints, up_rates: Floats, down_sizes: Ints, down_rates: Floats, spare: float) -> float:
+def solve_decay(
+    up_sizes: Ints, up_rates: Floats, down_sizes: Ints, down_rates: Floats, spare: float, guess: float
+) -> float:
     """The t > 0 with sum up (exp(s t) - 1) = sum down (1 - exp(-s t)); 0 without spare rate, NaN on failure."""
     if spare <= 0:
         return 0.0
@@ -65,7 +69,7 @@ def solve_decay(up_sizes: Ints, up_rates: Floats, down_sizes: Ints, down_rates: 
     if work_up == 0:
         return math.inf
     heavy = work_up >= spare
-    t = min(2 * spare / squares, high) if heavy else high
+    t = guess if 0 < guess < high else min(2 * spare / squares, high) if heavy else high
     for _ in range(200):
         up = down = up_slope = down_slope = 0.0
         for i in range(len(up_sizes)):
@@ -93,7 +97,7 @@ def solve_decay(up_sizes: Ints, up_rates: Floats, down_sizes: Ints, down_rates: 
 
 @kernel
 def decay_rate(up_sizes: Ints, up_rates: Floats, down_sizes: Ints, down_rates: Floats, spare: float) -> float:
-    return solve_decay(up_sizes, up_rates, down_sizes, down_rates, spare)
+    return solve_decay(up_sizes, up_rates, down_sizes, down_rates, spare, 0.0)
 
 
 @kernel

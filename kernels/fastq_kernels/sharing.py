@@ -1,14 +1,34 @@
-"""The sojourn time of a job of known size under processor sharing, in units of the mean service time.
+"""Sojourn times under processor sharing.
 
-Its transform is a series of delayed terms. Only those that have begun by t count, and their sum inverts exactly as an
-integral round a circle in r, the transform of a busy period.
+That of any job is a mixture of exponentials. Given the size, in units of the mean service time, the transform is a
+series of delayed terms. Only those that have begun by t count, and their sum inverts exactly as an integral
+round a circle in r, the transform of a busy period.
 """
 
 import cmath
 import math
 
+import numpy as np
+
 from fastq_kernels.arrays import Floats
 from fastq_kernels.jit import kernel, subkernel
+
+
+@kernel
+def mix_exponentials(rates: Floats, weights: Floats, times: Floats, rising: bool) -> Floats:
+    """The sum of weights exp(-rates t), or with `rising` that of weights (1 - exp(-rates t)). The rates rise."""
+    later = np.zeros(len(rates) + 1)
+    for k in range(len(rates) - 1, -1, -1):
+        later[k] = later[k + 1] + weights[k]
+    sums = np.zeros(len(times))
+    for i in range(len(times)):
+        for k in range(len(rates)):
+            decay = math.expm1(-rates[k] * times[i]) if rising else math.exp(-rates[k] * times[i])
+            if (1 + decay if rising else decay) * later[k] <= 1e-17 * sums[i]:  # the faster terms have all ended
+                sums[i] += later[k] * rising
+                break
+            sums[i] += weights[k] * abs(decay)
+    return sums
 
 
 @subkernel
@@ -26,7 +46,7 @@ def _log1p(z: complex) -> complex:
 
 @kernel
 def sum_delayed_terms(load: float, idle: float, size: float, damping: float, times: Floats, out: Floats) -> None:
-    """Put the pdf and the cdf at times from `size` on in the rows of `out`. The circle passes through s = damping / t."""
+    """Put the pdf and the cdf at times from `size` on in the rows of `out`. The circle meets s = damping / t."""
     for i in range(len(times)):
         t = times[i]
         begun = math.floor(t / size * (1 + 4e-16))

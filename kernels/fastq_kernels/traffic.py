@@ -29,11 +29,13 @@ class Flows(NamedTuple):
 
 
 @kernel
-def sweep_nodes(flows: Flows, seen: Floats, decays: Floats, spares: Floats, rates: Floats, slopes: Floats) -> float:
+def sweep_nodes(
+    flows: Flows, seen: Floats, decays: Floats, spares: Floats, blurs: Floats, rates: Floats, slopes: Floats
+) -> float:
     """Solve each node in turn for what reaches it under `seen`, which may be `decays` itself.
 
-    Fills each node's decay and spare rate, and for each entry its rate and d decays[target] / d seen[source]. Returns
-    the largest relative change from `seen`.
+    Fills each node's decay, spare rate and blur (its decay's error, in roundings), and for each entry its rate and
+    d decays[target] / d seen[source]. Returns the largest relative change from `seen`.
     """
     change = 0.0
     whole, rest = np.empty(len(rates)), np.empty(len(rates))
@@ -51,7 +53,7 @@ def sweep_nodes(flows: Flows, seen: Floats, decays: Floats, spares: Floats, rate
         total, lost = add_exactly(total, lost, sizes, whole[first:end], -1.0)
         total, lost = add_exactly(total, lost, sizes, rest[first:end], -1.0)
         spares[node] = total + lost
-        t = solve_decay(sizes, rates[first:end], out_sizes, out_rates, spares[node])
+        t = solve_decay(sizes, rates[first:end], out_sizes, out_rates, spares[node], seen[node])
         if math.isnan(t):
             return math.nan
         if t != seen[node]:
@@ -68,7 +70,10 @@ def sweep_nodes(flows: Flows, seen: Floats, decays: Floats, spares: Floats, rate
             x = out_sizes[i] * t
             steepness -= out_sizes[i] * out_rates[i] * (math.exp(-x) if t > 0.1 else math.expm1(-x))
         steepness -= 0.0 if t > 0.1 else spares[node]
+        blur = t if t < math.inf else 0.0
         for i in range(first, end):
             if slopes[i]:
                 slopes[i] *= flows.taken[i] / steepness
+                blur += slopes[i] * blurs[flows.sources[i]]
+        blurs[node] = blur
     return change

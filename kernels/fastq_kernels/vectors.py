@@ -1,8 +1,9 @@
-"""Sixteen integers that kernels treat as one value, so that the inner loops are vector code by construction.
+"""Sixteen numbers that kernels treat as one value, so that the inner loops are vector code by construction.
 
 Numba's auto-vectoriser needs hundreds of lanes in memory, and each lane pays for its own warm-up. Sixteen lanes in
-registers are faster. LLVM splits the vectors to suit the CPU, and being integers they give the same numbers on all.
-Inside a kernel they take + - & | ^ << >> < > == with each other or with a scalar; >> is arithmetic.
+registers are faster. LLVM splits the vectors to suit the CPU, and they give the same numbers on all.
+Inside a kernel, integers take + - & | ^ << >> < > == and floats take + - * / < >, with their like or with a scalar on the
+right; >> is arithmetic.
 """
 
 import operator
@@ -24,8 +25,16 @@ class _VectorType(types.Type):  # type: ignore[misc]
         super().__init__(name=f"Lanes{bits}")
 
 
+_FLOAT = 0
+"""In place of a number of bits, for 64-bit floats."""
+
+
 def _llvm(bits: int) -> Any:
-    return ir.VectorType(ir.IntType(bits), LANES)
+    return ir.VectorType(ir.DoubleType() if bits == _FLOAT else ir.IntType(bits), LANES)
+
+
+def _bits(dtype: Any) -> int:
+    return _FLOAT if dtype == types.float64 else dtype.bitwidth
 
 
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
@@ -40,33 +49,39 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, bits: int) -> Any
     """A vector as it is, or a scalar in every lane."""
     if isinstance(kind, _VectorType):
         return value
-    scalar = context.cast(builder, value, kind, types.Integer.from_bitwidth(bits))
+    scalar = context.cast(builder, value, kind, types.float64 if bits == _FLOAT else types.Integer.from_bitwidth(bits))
     blank = ir.Constant(_llvm(bits), ir.Undefined)
     first = builder.insert_element(blank, scalar, ir.Constant(ir.IntType(32), 0))
     return builder.shuffle_vector(first, blank, ir.Constant(_llvm(32), [0] * LANES))
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    compares = not instruction.strip("<>=") and bool(instruction)
+    compares = not instruction.strip("<>=")
 
     def typer(left: Any, right: Any) -> Any:
-        if isinstance(left, _VectorType) and (right == left or isinstance(right, types.Integer)):
+        if isinstance(left, _VectorType) and (right == left or isinstance(right, types.Number)):
             return _VectorType(1) if compares else left
         return None
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left = arguments[0]
         right = _spread(context, builder, arguments[1], signature.args[1], signature.args[0].bits)
+        if signature.args[0].bits == _FLOAT:
+            if compares:
+                return builder.fcmp_ordered(instruction, left, right)
+            return getattr(builder, "f" + instruction)(left, right)
         return builder.icmp_signed(instruction, left, right) if compares else getattr(builder, instruction)(left, right)
 
     type_callable(function)(lambda context: typer)
-    for other in (_VectorType, types.Integer):
+    for other in (_VectorType, types.Number):
         lower_builtin(function, _VectorType, other)(lower)
 
 
 for _function, _instruction in {
     operator.add: "add",
     operator.sub: "sub",
+    operator.mul: "mul",
+    operator.truediv: "div",
     operator.and_: "and_",
     operator.or_: "or_",
     operator.xor: "xor",
@@ -86,14 +101,14 @@ def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     if context.enable_boundscheck:
         cgutils.do_boundscheck(context, builder, row, builder.extract_value(array.shape, 0), 0)
     first = builder.gep(array.data, [builder.mul(row, row.type(LANES))])
-    return builder.bitcast(first, _llvm(kind.dtype.bitwidth).as_pointer())
+    return builder.bitcast(first, _llvm(_bits(kind.dtype)).as_pointer())
 
 
 def _load(typing: Any, array: Any, row: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_row_pointer(context, builder, signature, arguments), align=4)
 
-    return _VectorType(array.dtype.bitwidth)(array, row), build
+    return _VectorType(_bits(array.dtype))(array, row), build
 
 
 def _store(typing: Any, array: Any, row: Any, vector: Any) -> Any:

@@ -17,7 +17,7 @@ DECAY_ROUNDING = 2e-15
 """The relative error at which the search for t stops, with its own rounding."""
 
 TRIMMED = 1e-13
-"""The share of a long-tailed size law's second moment that `trimmed` leaves out, for chains that grow with the largest size."""
+"""The share of a long-tailed size law's second moment that `trimmed` leaves out."""
 
 _NEGLIGIBLE = 1e-17
 

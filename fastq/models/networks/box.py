@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +61,7 @@ def solve_box(arrivals: Stream, departures: list[Stream], forwards: bool, inflow
         BatchQueue(Stream(fed.sizes, fed.rates * (inflow / step / fed.task_rate)), served).number_in_system()
         for fed, served, inflow in zip(streams, streams[1:], inflows)
     ]
-    reaches = [max(fed.largest, served.largest) for fed, served in zip(streams, streams[1:])]
+    reaches = [max(fed.largest, served.largest) for fed, served in pairwise(streams)]
     sides = [int(law.isf(_AIMED_MASS)) + reach + 1 for law, reach in zip(alone, reaches)]
     law = None
     while True:
@@ -112,7 +114,7 @@ def _balance(streams: list[Stream], forwards: bool, start: Floats) -> tuple[Floa
     raise AccuracyError("The chain of this tandem did not converge. Use simulate().")
 
 
-def _jumps(streams: list[Stream], forwards: bool, sides: tuple[int, ...]) -> tuple["sparse.csr_array", Floats]:  # type: ignore[name-defined]
+def _jumps(streams: list[Stream], forwards: bool, sides: tuple[int, ...]) -> tuple[Any, Floats]:
     """The rates [to, from], and each state's total rate out. Tasks that would pass the box's top are dropped."""
     count = math.prod(sides)
     levels = np.indices(sides, np.int32, sparse=True)

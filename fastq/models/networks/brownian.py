@@ -1,5 +1,6 @@
 """The reflected Brownian motion that a standard tandem becomes in heavy traffic."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class TandemHeavyTraffic(View):
     def drift(self) -> Floats:
         """For each node, the task rate of the stream before it less that of its own."""
         rates = [stream.exact_task_rate() for stream in self._streams]
-        return np.array([float(before - own) for before, own in zip(rates, rates[1:])])
+        return np.array([float(before - own) for before, own in pairwise(rates)])
 
     @property
     def covariance_matrix(self) -> Floats:
@@ -111,7 +112,7 @@ class TandemHeavyTraffic(View):
         streams = self._streams
         if self._model._forwards or not streams[0].task_rate:
             return np.ones(len(streams) - 2)
-        return np.array([_discarding_push(before, own) for before, own in zip(streams, streams[1:-1])])
+        return np.array([_discarding_push(before, own) for before, own in pairwise(streams[:-1])])
 
     @lazy
     def _skew(self) -> Bools:

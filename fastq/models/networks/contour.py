@@ -8,92 +8,15 @@ import numpy as np
 from fastq._value import View, lazy, remembered
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.inverted import InvertedDistribution
-from fastq.errors import AccuracyError, TooLargeError, warn_approximation
+from fastq.errors import AccuracyError, warn_approximation
 from fastq.inversion import Transform, talbot
-from fastq.laws import Stream
 from fastq.models.batch.stay import require_likely
-from fastq.models.batch.tagged import Position, places
+from fastq.models.batch.tagged import Position
+from fastq.models.networks.contour_rule import Rule
 from fastq.models.networks.transit import Path, Transit, checked_part, checked_path, checked_points, like_points
-from fastq.simulation.threads import Job, run_jobs
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.contour import Circle, Tandem, joint_transform
 
-MOST_WORK = 10**8
-"""Products for one value of the transform."""
 WORST_ERROR = 1e-7
-
-_SLICE_WORK = 10**6
-
-
-def _circle(departures: Stream, decay: float, rows: int, shifts: int, growth: float, tolerance: float) -> Circle:
-    """The trapezoid rule on a circle, with rho as one more point that corrects exactly for the pole there.
-
-    So rho may lie inside, on or outside the circle, and the number of points does not grow with the load.
-    """
-    log_radius = -math.log(growth) / max(shifts, 1)
-    count = math.ceil(math.log(tolerance) / log_radius)
-    logs = np.append(log_radius + 2j * np.pi * (np.arange(count) + 0.5) / count, -decay)
-    k = np.arange(shifts + 1)
-    weights = np.empty((count + 1, shifts + 1), complex)
-    weights[:-1] = np.exp(-np.outer(logs[:-1], k)) / (-np.expm1(-decay - logs[:-1, None]) * count)
-    weights[-1] = np.exp(decay * k - np.logaddexp(0, count * (log_radius + decay)))
-
-    rates = departures.table()[1:]
-    padded = np.append(rates, np.zeros(rows))
-    exits = np.empty((rows + 1, len(rates)))
-    np.cumsum(padded[np.add.outer(np.arange(rows), np.arange(len(rates)))], axis=0, out=exits[:rows])
-    exits[rows] = np.cumsum(rates[::-1])[::-1]
-    return Circle(
-        -np.expm1(np.outer(logs, departures.sizes)) @ departures.rates,
-        np.exp(np.outer(logs, np.arange(len(rates)))) @ exits.T,
-        -math.expm1(-decay) * weights,
-    )
-
-
-class _Rule:
-    """The transform of one path, at one resolution."""
-
-    def __init__(self, transit: Transit, path: Path, growth: float, tolerance: float) -> None:
-        first_rows, last_rows = transit.rows(path)
-        top, depth = transit.arrivals.largest, transit.first_departures.largest
-        shifts = last_rows + depth
-        self.work = 13 * shifts * (first_rows + 1) * (shifts + depth) + 13 * depth * depth + 100
-        self.work += 13 * depth * (top + last_rows) * (top + shifts) * (top + depth) * (last_rows > 0)
-        if (
-            max(self.work, 13 * shifts * (transit.reversed_departures.largest + transit.last_departures.largest))
-            > MOST_WORK
-        ):
-            raise TooLargeError(
-                f"These batches are too large for the contour route: it is limited to {MOST_WORK:.0e} products for "
-                "each value of the transform. Use the exact view, or simulate()."
-            )
-        tables = (transit.arrivals, transit.special, transit.first_departures, transit.moving, transit.side)
-        self.tandem = Tandem(
-            _circle(transit.reversed_departures, transit.decays[0], first_rows, shifts - 1, growth, tolerance),
-            _circle(transit.last_departures, transit.decays[1], last_rows, depth - 1, growth, tolerance),
-            *(stream.table() for stream in tables),  # type: ignore[arg-type]
-            math.exp(-transit.decays[0]),
-            *places(path.position, transit.moving),
-        )
-        self.probability = float(self.values(np.zeros(1, complex), np.zeros(1, complex))[0].real)
-
-    def values(self, s0: Complexes, s1: Complexes) -> Complexes:
-        out = np.empty(len(s0), complex)
-        at_once = max(_SLICE_WORK // self.work, 1)
-
-        def fill(first: int, end: int) -> Job[None]:
-            for start in range(first, end, at_once):
-                part = slice(start, min(start + at_once, end))
-                if not joint_transform(self.tandem, s0[part].copy(), s1[part].copy(), out[part]):
-                    raise AccuracyError("A root left the unit disk, so the contour route fails. Use the exact view.")
-                yield
-
-        share = max(at_once, -(-len(out) // 32))
-        run_jobs([fill(first, min(first + share, len(out))) for first in range(0, len(out), share)])
-        return out
-
-    def lst(self, s0: Complexes, s1: Complexes) -> Complexes:
-        return self.values(s0, s1) / require_likely(self.probability)
 
 
 class _Contours:
@@ -101,15 +24,15 @@ class _Contours:
 
     def __init__(self, transit: Transit, path: Path) -> None:
         self.transit, self.path = transit, path
-        self.rule = _Rule(transit, path, 10, 1e-13)
+        self.rule = Rule(transit, path, 10, 1e-13)
         self.scale = 1.0
         while self.rule.probability < 0.1 * self.scale and self.scale > 1e-30:
             self.scale = max(self.rule.probability, 1e-12 * self.scale)
-            self.rule = _Rule(transit, path, 10, 1e-13 * self.scale)
+            self.rule = Rule(transit, path, 10, 1e-13 * self.scale)
 
     @lazy
-    def second(self) -> _Rule:
-        return _Rule(self.transit, self.path, 5, 1e-15 * self.scale)
+    def second(self) -> Rule:
+        return Rule(self.transit, self.path, 5, 1e-15 * self.scale)
 
     def checked(self, s0: Complexes, s1: Complexes) -> Complexes:
         """The values before they are normalised. A rare path's are small differences, so they are computed twice."""
@@ -126,7 +49,7 @@ class _ContourSojourn(InvertedDistribution):
         feeding = (transit.arrivals, transit.special, transit.side, transit.first_departures, transit.last_departures)
         rates = (transit.moving.total + transit.reversed_departures.total, sum(stream.total for stream in feeding))
         self._rate = max(rate for rate, counts in zip(rates, self._counted) if counts)
-        circles = [c for c, counts in zip(contours.rule.tandem[:2], self._counted) if counts]
+        circles = [c for c, counts in zip(contours.rule.circles, self._counted) if counts]
         self._slowest = min(float(circle.shifts[-1].real) for circle in circles)
         self._safe = min(float(circle.shifts.real.min()) for circle in circles)
         if contours.rule.probability < 1e-6:
@@ -216,7 +139,7 @@ class ContourView(View):
         if self._model._transit.rows(path)[0]:
             warn_approximation(
                 "With enters='normal' and arrivals in batches, the contour route is only approximate: it ignores how "
-                "a task's entry depends on the length it finds at node 1. The exact view, without by_contour(), does not."
+                "a task's entry depends on the length it finds at node 1. For the exact view, drop by_contour()."
             )
         return path
 

@@ -59,7 +59,7 @@ class ProductForm(NetworkModel):
         """The tasks at a node, averaged over time."""
         node = self._checked_node(node)
         self._require_stable()
-        return geometric(self._traffic.decays[node], self._traffic.error)
+        return geometric(self._traffic.decays[node], self._traffic.error(node))
 
     def node(self, j: int) -> GeometricBatchQueue:
         """The queue that node `j` is on its own: its arrivals are all that reaches it, from outside and within."""

@@ -7,6 +7,7 @@ just outside the unit one turns that into a linear system for the u_j, which GMR
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -22,6 +23,7 @@ from fastq.models.batch import BatchQueue
 from fastq.models.batch.decay import TRIMMED, partial_rate, spare_capacity, trimmed
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.banded import POINTS, factor_bands, solve_bands
+from fastq_kernels.complex_lanes import joined, split
 from fastq_kernels.filon import taylor_coefficients
 
 MOST_PRODUCTS = 15 * 10**8
@@ -38,7 +40,7 @@ class _Panel:
     low: float
     high: float
     logs: Complexes
-    band: Complexes | None = None
+    band: Floats | None = None
 
 
 class SecondNode(CountDistribution):
@@ -57,8 +59,8 @@ class SecondNode(CountDistribution):
         self._upstream = upstream.pmf(np.arange(self._states))
         spare = spare_capacity(arrivals, second) + (0 if forwards else partial_rate(first, self._upstream[:depth]))
 
-        self._band = np.empty((self._states, top + depth + 1, POINTS), complex)
-        self._values = np.empty((self._states, POINTS), complex)
+        self._band = self._new_band()
+        self._values = np.empty((self._states, 2 * POINTS))
         tilt = min(1 / max(depth, reach), 4 * spare / second.square_rate)
         while not self._factor(np.full(POINTS, tilt + 0j), self._band):
             if (tilt := tilt / 1.5) < 1e-14:
@@ -68,7 +70,7 @@ class SecondNode(CountDistribution):
         panels = self._panels()
         self._boundary = self._solve_boundary(panels, spare)
         lengths = np.stack([np.ones(self._states), np.arange(self._states)])
-        sums = np.array([lengths @ self._solve(panel, self._boundary, self._mix(panel.logs)) for panel in panels])
+        sums = joined(np.array([lengths @ self._solve(p, self._boundary, self._mix(p.logs)) for p in panels]))
         self._edges = np.array([0.0, *(panel.high for panel in panels)])
         self._series, self._weighted_series = sums[:, 0] @ _TO_SERIES, sums[:, 1] @ _TO_SERIES
         del self._band, self._values
@@ -95,30 +97,33 @@ class SecondNode(CountDistribution):
                 "Use simulate() or heavy_traffic()."
             )
 
-    def _factor(self, logs: Complexes, band: Complexes) -> bool:
+    def _new_band(self) -> Floats:
+        return np.empty((self._states, len(self._up) + len(self._down) - 1, 2 * POINTS))
+
+    def _factor(self, logs: Complexes, band: Floats) -> bool:
         marks = np.expm1(np.outer(np.arange(len(self._down)), logs))
         served = -self._second.rates @ np.expm1(-np.outer(self._second.sizes, logs))
-        return factor_bands(self._up, self._down, self._forwards, marks, served, band)
+        return factor_bands(self._up, self._down, self._forwards, split(marks), split(served[None]), band)
 
-    def _solve(self, panel: _Panel, vectors: Floats, mix: Complexes) -> Complexes:
+    def _solve(self, panel: _Panel, vectors: Floats, mix: Floats) -> Floats:
         if panel.band is None:
             self._factor(panel.logs, self._band)
         band = self._band if panel.band is None else panel.band
         solve_bands(band, len(self._down) - 1, vectors, mix, self._values)
         return self._values
 
-    def _mix(self, logs: Complexes) -> Complexes:
+    def _mix(self, logs: Complexes) -> Floats:
         """c_j(y), the service that goes unused with j tasks at node 1."""
         rates = self._second.table()
         j = np.arange(len(rates) - 1)
-        return -np.append(rates[1:], 0 * j)[np.add.outer(j, j)] @ np.expm1(-np.outer(j + 1, logs))
+        return -np.append(rates[1:], 0 * j)[np.add.outer(j, j)] @ split(np.expm1(-np.outer(j + 1, logs)))
 
     def _panels(self) -> list[_Panel]:
         """Arcs that double in width away from y = 1, halved wherever a typical solution is not yet resolved."""
         edges, widest = [0.0], 5 / max(self._sizes[1:])
         while edges[-1] < math.pi:
             edges.append(min(edges[-1] + min(max(edges[-1], self._log_radius), widest), math.pi))
-        pending = list(zip(edges, edges[1:]))[::-1]
+        pending = list(pairwise(edges))[::-1]
         typical = (self._upstream + 0.5 * (np.arange(self._states) == 0))[:, None]
         panels: list[_Panel] = []
         while pending:
@@ -126,7 +131,7 @@ class SecondNode(CountDistribution):
             self._require_affordable(count, count * self._band.nbytes <= 2 * MOST_STORED_BYTES)
             low, high = pending.pop()
             panel = _Panel(low, high, self._log_radius + 0.5j * (low + high + (high - low) * _NODES))
-            values = self._solve(panel, typical, np.ones((1, POINTS), complex))
+            values = joined(self._solve(panel, typical, split(np.ones((1, POINTS), complex))))
             sizes = np.abs(values @ _TO_SERIES[:, [0, -2, -1]]).sum(axis=0)
             if sizes[1:].max() > _PANEL_TOLERANCE * sizes[0] and high - low > self._log_radius / 4:
                 pending += [((low + high) / 2, high), (low, (low + high) / 2)]
@@ -142,14 +147,14 @@ class SecondNode(CountDistribution):
         unused = np.maximum(self._second.sizes - j[:, None], 0) @ self._second.rates
         guess = np.repeat(self._upstream[:, None], len(j), axis=1) / unused.sum()
         mixes = [self._mix(panel.logs) for panel in panels]
-        # Re(values @ weights) as one real product, on the values' real and imaginary parts side by side.
-        weights = [np.exp(-np.outer(j, p.logs.conj())) * _WEIGHTS * (p.high - p.low) / (2 * math.pi) for p in panels]
+        # Conjugated, so that a real product of the split forms is the real part of the complex one.
+        weights = [split(np.exp(-np.outer(j, p.logs.conj())) * _WEIGHTS * (p.high - p.low) / math.tau) for p in panels]
 
         def apply(flat: Floats) -> Floats:
             vectors = np.array(flat, float).reshape(guess.shape)
             result = vectors + guess * (vectors.sum(axis=0) @ unused)
             for panel, mix, weight in zip(panels, mixes, weights):
-                result -= self._solve(panel, vectors, mix).view(float) @ weight.view(float).T
+                result -= self._solve(panel, vectors, mix) @ weight.T
             return result.ravel()
 
         system = sparse_linalg.LinearOperator((guess.size, guess.size), apply, dtype=float)
@@ -217,21 +222,22 @@ class SecondNode(CountDistribution):
         return values
 
     def _mgf(self, t: Floats) -> Floats:
-        band = np.empty((self._states, len(self._up) + len(self._down) - 1, POINTS), complex)
+        band = self._new_band()
         tilts = t * self._step
         finite = np.array([x < self._log_radius or self._converges(x, band) for x in tilts])
         values = np.full(len(t), math.inf)
         values[finite] = self._pgf(np.exp(t[finite]) + 0j).real
         return values
 
-    def _converges(self, tilt: float, band: Complexes) -> bool:
+    def _converges(self, tilt: float, band: Floats) -> bool:
         return tilt * len(self._down) < 300 and self._factor(np.full(POINTS, tilt + 0j), band)
 
     def _beyond_circle(self, log: complex) -> complex:
-        logs, values = np.full(POINTS, log), np.empty((self._states, POINTS), complex)
-        band = np.empty((self._states, len(self._up) + len(self._down) - 1, POINTS), complex)
+        logs, values = np.full(POINTS, log), np.empty((self._states, 2 * POINTS))
+        band = self._new_band()
         self._factor(logs, band)
         solve_bands(band, len(self._down) - 1, self._boundary, self._mix(logs), values)
-        if abs(values[-1, 0]) > 1e-10 * abs(values[:, 0].sum()):
+        by_length = joined(values)[:, 0]
+        if abs(by_length[-1]) > 1e-10 * abs(by_length.sum()):
             raise AccuracyError("This transform rests on lengths of node 0 too rare to have been kept.")
-        return values[:, 0].sum()
+        return by_length.sum()

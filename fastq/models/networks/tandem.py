@@ -120,7 +120,7 @@ class Tandem(NetworkModel):
 
     @property
     def load(self) -> Floats:
-        """For each node, the rate at which tasks reach it over its capacity. An overloaded node passes on its capacity."""
+        """For each node, the rate of tasks reaching it over its capacity. An overloaded node passes on its capacity."""
         return np.array([float(self._inflow(j)[0]) / own.task_rate for j, own in enumerate(self._departures)])
 
     def number_in_system(self, node: int) -> CountDistribution:

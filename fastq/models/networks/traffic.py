@@ -16,8 +16,9 @@ from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.traffic import Flows, sweep_nodes
 
 _SETTLED = 1e-15
-_SWEEPS_BEFORE_NEWTON = 60
-_MOST_SWEEPS = 2**21
+_BLUR = 1e-15
+_FIRST_SWEEPS = 20
+_MOST_SWEEPS = 2**18
 _LARGEST_DENSE = 150
 
 
@@ -28,11 +29,17 @@ class Traffic:
     decays: Floats
     """-log(rho): 0 at an overloaded node, and infinite at one that nothing reaches."""
     spares: Floats
+    blurs: Floats
+    """How far a relative change of 1 in every decay would move each."""
     rates: Floats
     """Of each entry of `flows`."""
     slopes: Floats
-    error: float = DECAY_ROUNDING
-    """Of the decays, relative."""
+    last_step: float = 0.0
+
+    def error(self, node: int) -> float:
+        """The relative error of a node's decay rate."""
+        decay = self.decays[node]
+        return DECAY_ROUNDING + self.last_step + (_BLUR * self.blurs[node] / decay if decay else 0.0)
 
     @property
     def targets(self) -> Ints:
@@ -45,7 +52,7 @@ class Traffic:
         return Stream(sizes[rates > 0], rates[rates > 0])
 
     def sweep(self, seen: Floats) -> float:
-        change = sweep_nodes(self.flows, seen, self.decays, self.spares, self.rates, self.slopes)
+        change = sweep_nodes(self.flows, seen, self.decays, self.spares, self.blurs, self.rates, self.slopes)
         if math.isnan(change):
             raise AccuracyError("The rates of this network are too many orders of magnitude apart to solve it.")
         return change
@@ -107,29 +114,28 @@ def _unsolved(arriving: list[Table], leaving: list[Table], links: Links) -> Traf
         *map(np.concatenate, zip(*leaving)),
         np.zeros(nodes),
     )
-    return Traffic(flows, links, np.full(nodes, math.inf), np.empty(nodes), np.empty(len(order)), np.empty(len(order)))
+    return Traffic(flows, links, np.full(nodes, math.inf), *np.zeros((2, nodes)), *np.empty((2, len(order))))
 
 
 def _rise(traffic: Traffic) -> None:
     """Sweeps from rho = 0 rise to the least solution, but only linearly. So Newton's method finishes slow ones."""
-    sweeps = _SWEEPS_BEFORE_NEWTON
-    while sweeps <= _MOST_SWEEPS:
-        for _ in range(sweeps):
-            if traffic.sweep(traffic.decays) <= _SETTLED and sweeps == _SWEEPS_BEFORE_NEWTON:
-                traffic.error = DECAY_ROUNDING * (
-                    1 + math.sqrt(len(traffic.decays)) + 4 * traffic.slopes.sum(initial=0) / len(traffic.decays)
-                )
-                return
+    done, earlier = 0, math.inf
+    while (change := traffic.sweep(traffic.decays)) > _SETTLED and (done < _FIRST_SWEEPS or change < 0.75 * earlier):
+        done, earlier = done + 1, change
+    sweeps = _FIRST_SWEEPS
+    while change > _SETTLED:
         reached = traffic.decays.copy()
         if _newton(traffic, reached):
             return
         traffic.decays[:] = reached
-        sweeps *= 2
-    raise AccuracyError("The traffic equations did not converge: the network is on the very edge of overload.")
+        if (sweeps := 2 * sweeps) > _MOST_SWEEPS:
+            raise AccuracyError("The traffic equations did not converge: the network is on the very edge of overload.")
+        for _ in range(sweeps):
+            traffic.sweep(traffic.decays)
 
 
 def _newton(traffic: Traffic, reached: Floats) -> bool:
-    """In rho, by short steps and only where sweeps contract, so that it cannot pass the solution that they would find."""
+    """In rho, by short steps and only where sweeps contract, so as not to pass the solution that they would find."""
     seen, earlier = reached.copy(), math.inf
     targets, sources = traffic.targets, traffic.flows.sources
     for _ in range(60):
@@ -146,9 +152,8 @@ def _newton(traffic: Traffic, reached: Floats) -> bool:
         moved = np.maximum(seen - np.log1p(np.maximum(step, -0.5)), 0.0)
         inside = live & (np.maximum(seen, moved) > 0)
         size = (np.abs(moved[inside] - seen[inside]) / np.maximum(seen, moved)[inside]).max(initial=0.0)
-        if size <= _SETTLED or earlier / 2 < size < 1e-8:
-            stable = live & (seen > 0)
-            traffic.error = size + DECAY_ROUNDING * (solution[stable, 1] / seen[stable]).max(initial=1.0)
+        if size <= _SETTLED or earlier * 0.9 < size < 1e-5:
+            traffic.last_step, traffic.blurs[:] = size, solution[:, 1]
             return bool((traffic.decays <= reached * (1 + 1e-9)).all())
         seen, earlier = moved, size
     return False

@@ -64,7 +64,7 @@ def transit_of(model: Any) -> Transit:
         trimmed(side, decays[1]),
         trimmed(last, 0.0),
         tilted(arrivals_kept, decays[0]),
-        model._traffic.error + 4 * TRIMMED * cut,
+        model._traffic.error(0) + model._traffic.error(1) + 4 * TRIMMED * cut,
     )
 
 

@@ -9,13 +9,11 @@ from fastq._value import lazy
 from fastq.distributions import ContinuousDistribution
 from fastq.errors import TooLargeError
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.sharing import sum_delayed_terms
+from fastq_kernels.sharing import mix_exponentials, sum_delayed_terms
 
 HIGHEST_MOMENT = 40
 LARGEST_SIZE = 10**6
 """In mean service times."""
-
-_POINTS_AT_ONCE = 4096
 
 
 class AnySizeSojourn(ContinuousDistribution):
@@ -31,18 +29,14 @@ class AnySizeSojourn(ContinuousDistribution):
         self._rates, self._slowest = rates / unit, gap**2 / unit
         self._error = abs(self._weights.sum() - 1) + abs(self._moment(1) * idle / unit - 1) + 2e-15
 
-    def _mix(self, formula: np.ufunc, x: Floats, weights: Floats) -> Floats:
-        blocks = np.split(np.minimum(x, 1e300 / self._rates[-1]), range(_POINTS_AT_ONCE, len(x), _POINTS_AT_ONCE))
-        return np.concatenate([formula(np.outer(block, -self._rates).clip(min=-745)) @ weights for block in blocks])
-
     def _cdf(self, x: Floats) -> Floats:
-        return self._mix(np.expm1, x, -self._weights)
+        return mix_exponentials(self._rates, self._weights, x, True)
 
     def _sf(self, x: Floats) -> Floats:
-        return self._mix(np.exp, x, self._weights)
+        return mix_exponentials(self._rates, self._weights, x, False)
 
     def _pdf(self, x: Floats) -> Floats:
-        return self._mix(np.exp, x, self._weights * self._rates)
+        return mix_exponentials(self._rates, self._weights * self._rates, x, False)
 
     def _moment(self, n: int) -> float:
         return math.factorial(n) * float(self._weights @ self._rates ** -float(n))
@@ -126,7 +120,8 @@ class GivenSizeSojourn(ContinuousDistribution):
         root = 1 + math.sqrt(load)
         width = np.sqrt(s + (idle / root) ** 2) * np.sqrt(s + root**2)
         r = 2 / (1 + load + s + width)
-        excess = s * (1 + (s + 2 + 2 * load) / (width + idle)) / 2  # 1/r - 1, without its cancellation at small s
+        # 1/r - 1, without its cancellation at small s.
+        excess = (s + np.where(width.real < 0, width - idle, s * (s + 2 + 2 * load) / (width + idle))) / 2
         spread = np.where(width == 0, 1e-300, width * self._size)
         return excess * self._size, 1 - load * excess**2 * r * self._size / idle * special.expm1(-spread) / spread
 
@@ -144,5 +139,6 @@ class GivenSizeSojourn(ContinuousDistribution):
         t = (
             edge + np.geomspace(1e-3 * min(self._idle, 1 / self._size) ** 2, 1e4 * (1 + 1 / self._size), 4000)
         ) / self._unit
-        past = int(np.argmax(reciprocal(t) <= 0))
+        with np.errstate(all="ignore"):  # it overflows only far past its first zero
+            past = int(np.argmax(reciprocal(t) <= 0))
         return float(optimize.brentq(lambda x: reciprocal(x)[0], t[past - 1] if past else 0, t[past], xtol=1e-300))
