@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from fastq import _checks
 from fastq._provenance import versions
-from fastq._value import Value, _is_frozen_scipy
+from fastq._value import Checked, Value, _is_frozen_scipy
 from fastq._workers import THREADS_VARIABLE, checked_shard, choose_backend
 from fastq.errors import FastqError, ParameterError, TooLargeError
 from fastq_sweeps.chunks import Job, KeywordCall
@@ -31,10 +31,10 @@ if TYPE_CHECKING:
 def sweep(
     function: Callable[..., Mapping[str, Any]],
     grid: "Mapping[str, Iterable[Any]] | pd.DataFrame",
-    *,
     n_jobs: int = -1,
     seed: int | None = 0,
     store: str | os.PathLike[str] | None = None,
+    *,
     version: str | int | None = None,
     shard: tuple[int, int] | None = None,
     client: Any = None,
@@ -186,8 +186,9 @@ def _describe(value: Any) -> tuple[str, Any]:
     """What identifies a value that is not plain data. Stored keys depend on this, so never change a case."""
     kind = type(value).__name__
     if isinstance(value, Value):
-        arguments = {name: getattr(value, name) for name in value._arguments}
-        return kind, {name: argument for name, argument in arguments.items() if argument is not None}
+        return kind, {name: argument for name, argument in value._arguments.items() if argument is not None}
+    if isinstance(value, Checked):
+        return "argument", value.as_written()
     if _is_frozen_scipy(value):
         return "scipy", [value.dist.name, value.args, value.kwds, *(getattr(value.dist, n, None) for n in ("xk", "pk"))]
     if isinstance(value, complex):

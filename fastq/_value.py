@@ -52,12 +52,12 @@ class Checked:
         """What the user reads back."""
         raise NotImplementedError
 
-    def identity(self) -> Hashable:
-        """Equal for arguments that mean the same."""
-        return _identity(self.as_argument())
+    def as_written(self) -> Any:
+        """What defines it, for equality and repr. That differs where what is read back is only a table of it."""
+        return self.as_argument()
 
     def __repr__(self) -> str:
-        return _text(self.as_argument())
+        return _text(self.as_written())
 
 
 class Value:
@@ -141,7 +141,7 @@ def _copy(value: Any) -> Any:
 
 def _identity(value: Any) -> Hashable:
     if isinstance(value, Checked):
-        return value.identity()
+        return _identity(value.as_written())
     if isinstance(value, Mapping):
         return frozenset((key, _identity(entry)) for key, entry in value.items())
     if isinstance(value, list | tuple):

@@ -184,7 +184,7 @@ def test_by_threshold_is_the_separate_queues(service, patience):
 @given(st.integers(0, 2**32))
 def test_littles_law_and_the_parts_of_a_wait(seed):
     queue = Queue(*random_case(np.random.default_rng(seed)))
-    parts = queue.waiting_time("backlog").mean() + queue.waiting_time("filling").mean()
+    parts = queue.waiting_time(part="backlog").mean() + queue.waiting_time(part="filling").mean()
     assert parts == pytest.approx(queue.waiting_time().mean(), rel=1e-9, abs=1e-13)
     assert max(queue.sojourn_time().error, queue.number_in_system().error) < 1e-10
     assert queue.joint_pgf(1, 1, 1) == pytest.approx(1)

@@ -1,7 +1,12 @@
 """What the long checks share. They are seeded, and pass or fail on their own."""
 
+import math
+import warnings
+
 import numpy as np
 from scipy import stats
+
+import fastq as fq
 
 LOADS = [1e-6, 1e-3, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999]
 
@@ -30,3 +35,20 @@ def assert_coverage(hits, level=0.95, slack=0.02, highest=0.99):
     covered, n = int(np.sum(hits)), len(hits)
     assert stats.binom.cdf(covered, n, level - slack) > 1e-3, f"only {covered} of {n} intervals cover"
     assert stats.binom.sf(covered - 1, n, highest) > 1e-3, f"{covered} of {n} intervals cover: they are too wide"
+
+
+def just_enough(measure, seed):
+    """The measure from the smallest budget that it accepts, or None if that is large."""
+    events = 1000
+    while events < 10**8:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                law = measure(events, seed)
+            except fq.AccuracyError:
+                events *= 10
+                continue
+        if not caught:
+            return law
+        events = math.ceil(float(str(caught[0].message).rpartition("=")[2].rstrip(".")))
+    return None

@@ -1,7 +1,7 @@
 """Poisson streams of batches."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -90,11 +90,8 @@ class CutStream(Stream):
     def exact_task_rate(self) -> Fraction:
         return Fraction(self.rate) * Fraction(self.law.mean)
 
-    def identity(self) -> Hashable:
+    def as_written(self) -> Any:
         return self.batches
-
-    def __repr__(self) -> str:
-        return repr(self.batches)
 
 
 def exact_sum(sizes: Ints, rates: Floats) -> Fraction:

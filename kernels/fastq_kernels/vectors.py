@@ -2,8 +2,8 @@
 
 Numba's auto-vectoriser needs hundreds of lanes in memory, and each lane pays for its own warm-up. Sixteen lanes in
 registers are faster. LLVM splits the vectors to suit the CPU, and they give the same numbers on all.
-Inside a kernel, integers take + - & | ^ << >> < > == and floats take + - * / < >, with their like or with a scalar on the
-right; >> is arithmetic.
+Inside a kernel, integers take + - & | ^ << >> < > == and floats take + - * / < >, with their like or with a scalar
+on the right; >> is arithmetic.
 """
 
 import operator

@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import ExitStack, contextmanager, suppress
@@ -48,6 +49,8 @@ class LocalWorkers(Backend):
         self._failed_starts = 0
 
     def start(self, job: Job, points: int) -> None:
+        # loky replaces a worker that has grown by 300 MB. No work is lost, so its warning would only alarm.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given to the executor")
         self._job = job
         self._token, self._pickled = uuid.uuid4().hex, pickled(job, job.home, on_path)
         self._count = min(self._most, points)

@@ -1,5 +1,6 @@
 """One batch queue as a Markov chain on 0..top, solved densely."""
 
+import numba
 import numpy as np
 from scipy.optimize import brentq
 
@@ -14,6 +15,24 @@ def stationary(rates):
     law = np.ones(len(rates))
     for n in range(1, len(rates)):
         law[n] = law[:n] @ rates[:n, n]
+    return law / law.sum()
+
+
+@numba.njit
+def banded_stationary(band, depth):
+    """The same, where band[n, depth + k] is the rate from n to n + k."""
+    reach = band.shape[1] - 1 - depth
+    for n in range(len(band) - 1, 0, -1):
+        out = band[n, :depth].sum()
+        for k in range(1, min(reach, n) + 1):
+            band[n - k, depth + k] /= out
+            for j in range(1, depth + 1):
+                band[n - k, depth + k - j] += band[n - k, depth + k] * band[n, depth - j]
+    law = np.zeros(len(band))
+    law[0] = 1
+    for n in range(1, len(band)):
+        for k in range(1, min(reach, n) + 1):
+            law[n] += law[n - k] * band[n - k, depth + k]
     return law / law.sum()
 
 

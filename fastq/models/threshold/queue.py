@@ -116,7 +116,7 @@ class ThresholdQueue(Model):
         self._require_stable()
         return disk_roots(self._server)
 
-    def waiting_time(self, part: str = "total") -> CountDistribution:
+    def waiting_time(self, *, part: str = "total") -> CountDistribution:
         """The whole slots from the mark after a random customer's arrival to the start of its service.
 
         The "backlog" `part` ends when the server is free and fewer than `capacity` are ahead. "filling" is the rest.
@@ -132,7 +132,7 @@ class ThresholdQueue(Model):
 
     def waiting_correlation(self) -> float:
         """The correlation of the two parts of the wait. It is NaN if either is constant, as at threshold 1."""
-        first, second = self.waiting_time("backlog"), self.waiting_time("filling")
+        first, second = self.waiting_time(part="backlog"), self.waiting_time(part="filling")
         if spread := second.std() and second.std() * first.std():
             return self._waits.covariance(first.mean(), second.mean()) / spread
         return 0.0 if self._waits.both_parts_vary else math.nan
@@ -140,7 +140,7 @@ class ThresholdQueue(Model):
     def waiting_pgf(self, z: ArrayLike, x: ArrayLike) -> Any:
         """E[z^backlog x^filling], for real or complex points in the unit disk. There must be no timeout."""
         if self._timeout is not None:
-            raise ParameterError("waiting_pgf needs timeout=None. With a timeout, use waiting_time(part).pgf(z).")
+            raise ParameterError("waiting_pgf needs timeout=None. With a timeout, use waiting_time(part=part).pgf(z).")
         return arguments.at_points(self._waits.joint_pgf, z=z, x=x)
 
     def by_threshold(self) -> list["ThresholdQueue"]:

@@ -71,7 +71,7 @@ class SimulatedThresholdQueue(SimulatedView):
         """The size of a random batch."""
         return self._measure("batch")
 
-    def waiting_time(self, part: str = "total") -> SimulatedCount:
+    def waiting_time(self, *, part: str = "total") -> SimulatedCount:
         """The slots that a random customer waits, or the "backlog" or "filling" `part` of them."""
         return self._measure(check.choice("part", part, arguments.PARTS))
 
