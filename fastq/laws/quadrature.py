@@ -83,12 +83,12 @@ def subdivided(left: Floats, right: Floats, longest: float | Floats, what: str) 
 
 
 def bisected(
-    function: Callable[[Floats], Floats], left: Floats, right: Floats, what: str, origin: float = 0.0
+    function: Callable[[Floats], Floats], left: Floats, right: Floats, what: str, origin: float = 0, noise: float = 0
 ) -> tuple[Floats, Floats]:
     """Panels, halved until a function that is not negative is a polynomial on each, to 1e-14 of its integral.
 
     The polynomial is tried between the Gauss nodes and at the ends, so that a jump cannot hide next to an edge.
-    `origin` is a number that the function adds to its argument, whose rounding no halving can remove.
+    No halving can remove the rounding of an `origin` that the function adds to its argument, or its own `noise`.
     """
     points, misfit = _misfit_rule()
     kept: list[Floats] = [np.empty((2, 0))]
@@ -99,7 +99,7 @@ def bisected(
         values = function(x.ravel()).reshape(x.shape)
         mass = width * (values[:, :ORDER] @ unit_rule()[1])
         miss = width * np.abs(values @ misfit).max(axis=1)
-        rounding = 2e-15 * (abs(origin) + np.abs(right)) * np.ptp(values, axis=1)
+        rounding = 2e-15 * (abs(origin) + np.abs(right)) * np.ptp(values, axis=1) + noise * width
         rough = miss > np.maximum(1e-14 * (settled_mass + mass.sum()), rounding)
         kept.append(np.array([left[~rough], right[~rough]]))
         settled_mass += mass[~rough].sum()
@@ -143,7 +143,7 @@ def _edges_of_part(part: DurationLaw, depth: int, tails: Floats) -> Floats:
     if isinstance(part, AtomDuration):
         return part.values
     assert isinstance(part, ContinuousDuration)
-    halvings = 0.5 ** np.arange(2, depth + 1)
+    halvings = np.ldexp(1.0, -np.arange(2, depth + 1))
     with np.errstate(all="ignore"):
         quantiles = np.concatenate([part.ppf(halvings), part.isf(np.concatenate([halvings, _OCTILES, tails]))])
         median = float(part.ppf(np.array([0.5]))[0])

@@ -77,24 +77,37 @@ class Ages:
 
     def _panels(self, chances: Floats, depth: int) -> tuple[Floats, Floats]:
         rate, service, t = self.rate, self.service, self.t
-        edges = panel_edges(service, cut=t, depth=depth, tails=chances)
+        opaque = [part for _, part in service.parts if isinstance(part, ScipyDuration)]
+        blurred = min(map(_blurred_from, opaque), default=math.inf)
+        cut = blurred if t == service.high == math.inf and len(service.parts) == 1 else t
+        edges = panel_edges(service, cut=cut, depth=depth, tails=chances)
         end, oldest = edges[-1], min(t, service.high)
         may_pause = rate.constant is None and rate.longest_panel == math.inf
         if may_pause and end > 0:
             # After a long pause, the oldest batches are all that there is.
             older = end * 2.0 ** np.arange(1, min(math.log2(oldest) - math.log2(end), 64))
-            looks = np.linspace(0, end, FIRST_LOOKS + 1) if rate.opaque else []
+            looks = np.linspace(0, end, FIRST_LOOKS + 1) if rate.opaque else np.empty(0)
             edges = np.unique(np.concatenate([edges, older, [oldest], looks, np.clip(t - rate.breaks, 0, oldest)]))
         left, right = edges[:-1], edges[1:]
         if rate.longest_panel < math.inf:
             bounds = (right - left) * staying(service, left)
             longest = np.where(bounds > 1e-19 * bounds.sum(), rate.longest_panel, math.inf)
             left, right = subdivided(left, right, longest, "This periodic rate")
-        if may_pause or any(isinstance(part, ScipyDuration) for _, part in service.parts):
+        if (may_pause or opaque) and len(left):
             what = "The rate function" if rate.opaque else "The sf of service"
             origin = t if rate.opaque else 0.0
-            left, right = bisected(lambda u: rate.at(-u, t) * staying(service, u), left, right, what, origin)
+            noise = 4e-15 * float(rate.at(-(left + right) / 2, t).max()) if blurred < math.inf else 0.0
+            left, right = bisected(lambda u: rate.at(-u, t) * staying(service, u), left, right, what, origin, noise)
         return left, right
+
+
+def _blurred_from(law: ScipyDuration) -> float:
+    """The age from which the sf is mostly rounding, as it is where scipy takes it from the cdf."""
+    tails = np.ldexp(1.0, -np.arange(20, 64)) / 3
+    with np.errstate(all="ignore"):
+        ages = law.isf(tails)
+    sharp = np.abs(staying(law, ages) / tails - 1) < 1e-3
+    return math.inf if sharp.all() else float(ages[max(sharp.argmin() - 1, 0)])
 
 
 def _merged(nodes: Floats) -> Floats:

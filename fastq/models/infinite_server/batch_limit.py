@@ -105,7 +105,7 @@ class Unsolved(ShotNoise):
         super().__init__(ages, geometric)
         self._case = case
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, x: Any = None) -> NoReturn:
         raise AccuracyError(
             f"With {self._case}, the batch limit has its moments, mgf and lst, but no cdf that can be trusted. "
             "Take number_in_system() with a large batch, and divide by the mean batch size."
@@ -203,7 +203,7 @@ class OnLattice(ShotNoise):
         """The points that lie halfway between those of the lattice, and the cdf and sf there."""
         weights, places = nodes[0], nodes[1] * cells
         below = np.minimum(places.astype(np.int64), cells - 1)
-        rates = np.bincount(below, weights * (below + 1 - places), cells + 1)
+        rates = np.bincount(below, weights * (below + 1 - places), cells + 1).astype(float)
         rates += np.bincount(below + 1, weights * (places - below), cells + 1)
         rates[0] = 0.0
         first, chances, _ = PoissonSum(np.trim_zeros(rates, "b")).table(BULK)

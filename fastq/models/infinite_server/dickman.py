@@ -102,7 +102,7 @@ def inverted_dickman(theta: float) -> SaddleLadder:
         for k in range(30, 1, -1):
             series = (series + 1 / k) * small / k
         closed = -np.euler_gamma - np.log(-s) - special.exp1(-s) - s
-        return theta * np.where(np.abs(s) < 2, series * small, closed)
+        return np.where(np.abs(s) < 2, series * small, closed).astype(complex) * theta
 
     def spread(s: float) -> float:
         return math.sqrt(theta * ((1 + (s - 1) * math.exp(s)) / s**2 if abs(s) > 1e-3 else 0.5 + s / 3))

@@ -36,13 +36,12 @@ def jump_rates(ages: Ages, batch: CountLaw, order: int = ORDER) -> Jumps:
     require_table(largest)
     if isinstance(batch, PanjerCount):
         # A negative binomial law is never much narrower than the gamma law of its order.
-        nodes = ages.rule(
-            largest, min(largest, 64 * (batch.order + batch.low**2)) if batch.order > 0 else largest, order
-        )
+        sharpest = min(largest, 64 * (batch.order + batch.low**2)) if batch.order > 0 else largest
+        nodes = _nodes(ages, largest, sharpest, order)
         law = (batch.low, batch.excess, batch.order, batch.dispersion)
         if _seconds(nodes, law) < _seconds(nodes, _fixed(largest)) + _DESCENT * len(sizes) * largest:
             return _listed(_integrated(nodes, law, largest))
-    return _listed(_over_sizes(ages.rule(largest, largest, order), sizes, chances, False))
+    return _listed(_over_sizes(_nodes(ages, largest, largest, order), sizes, chances, False))
 
 
 def ordered_means(ages: Ages, batch: CountLaw) -> Floats:
@@ -51,7 +50,7 @@ def ordered_means(ages: Ages, batch: CountLaw) -> Floats:
     if not sizes[-1]:
         return np.empty(0)
     require_table(sizes[-1])
-    return _over_sizes(ages.rule(sizes[-1], sizes[-1]), sizes[sizes > 0], chances[sizes > 0], True)[:-1]
+    return _over_sizes(_nodes(ages, sizes[-1], sizes[-1]), sizes[sizes > 0], chances[sizes > 0], True)[:-1]
 
 
 def balanced_weights(ages: Ages, largest: int) -> Floats:
@@ -63,6 +62,17 @@ def balanced_weights(ages: Ages, largest: int) -> Floats:
     left = _integrated(ages.rule(largest, largest), _fixed(largest), largest)
     run_sliced(balance, largest, seconds, left / left[1:].sum(), weights)
     return weights / weights.sum()
+
+
+def _nodes(ages: Ages, largest: int, sharpest: float, order: int = ORDER) -> Floats:
+    """The rule, with one node for all the batches so young that hardly one has lost two tasks."""
+    nodes = ages.rule(largest, sharpest, order)
+    young = nodes[2] * largest < 1e-8
+    if young.sum() < 2 or young.all():
+        return nodes
+    weight = nodes[0, young].sum()
+    gone = nodes[0, young] @ nodes[2, young] / weight
+    return np.ascontiguousarray(np.column_stack([[weight, 1 - gone, gone], nodes[:, ~young]]))
 
 
 def _over_sizes(nodes: Floats, sizes: Ints, chances: Floats, ordered: bool) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq._moments import raw_from_cumulants, raw_from_factorial
-from fastq._value import lazy
+from fastq._value import lazy, remembered
 from fastq.distributions import CountDistribution
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import TooLargeError
@@ -19,12 +19,12 @@ from fastq.models.infinite_server.batches import factorial_moments, log_thinned,
 from fastq.models.infinite_server.budget import LONGEST_TABLE, require_table
 from fastq.models.infinite_server.jumps import Jumps, jump_rates
 from fastq.models.infinite_server.poisson_sum import BULK, EPSILON, HarmonicSum, PoissonSum, Table
-from fastq_kernels.arrays import Complexes, Floats, Ints
+from fastq_kernels.arrays import Bools, Complexes, Floats, Ints
 from fastq_kernels.poisson_sums import look_up
 
 _NEAR, _FAR = 85.0, 680.0
-"""The tables reach to tails of exp(-these). The second is made only for a point that the first is too short for."""
-_TRUSTED = 1e-25
+_TRUSTED = {BULK: 1e-4, _NEAR: 1e-25, _FAR: 1e-300}
+"""Tables reach to tails of exp(-depth), and serve down to these. Each is made only for a point that needs it."""
 _SECOND_ORDER = 15
 _SHARPEST = 1e9
 
@@ -96,15 +96,16 @@ class Occupancy(DeferredCount):
             return None
         step = int(np.gcd.reduce(sizes))
         require_table(sizes[-1] // step)
-        return PoissonSum(np.bincount(sizes // step, rates)), step
+        return PoissonSum(np.bincount(sizes // step, rates).astype(float, copy=False)), step
 
     def _tabulate(self) -> TabulatedCount:
-        return self._to_depth(_NEAR)
+        return self._tier(self._depths[0])[0]
 
     def _to_depth(self, depth: float) -> TabulatedCount:
         (first, chances, noise), step = Table(0, np.ones(1)), 1
         if self._sum is not None:
-            (first, chances, noise), step = self._sum[0].table(depth), self._sum[1]
+            law, step = self._sum
+            first, chances, noise = law.bulk() if depth == BULK else law.table(depth)
         first *= step
         if self._gone < 1e-200:
             first += int(self._initial)
@@ -119,38 +120,49 @@ class Occupancy(DeferredCount):
             first, chances, step = first + start, convolve(spread, backlog), 1
         return TabulatedCount(chances, first=first, step=step, low=self._low, high=self._high, error=noise)
 
-    @lazy
-    def _far_table(self) -> CountDistribution:
+    @remembered
+    def _tier(self, depth: float) -> tuple[TabulatedCount, float, float]:
+        """A table, and the range in which it has relative accuracy."""
         try:
-            return self._to_depth(_FAR)
+            table = self._to_depth(depth)
         except TooLargeError:
-            return self._table
+            if depth < _FAR:
+                raise
+            table = self._tier(_NEAR)[0]
+        return table, float(table.ppf(_TRUSTED[depth])), float(table.isf(_TRUSTED[depth]))
 
     @lazy
-    def _trusted(self) -> tuple[float, float]:
-        """Where the first table has relative accuracy."""
-        return float(self._table.ppf(_TRUSTED)), float(self._table.isf(_TRUSTED))
+    def _depths(self) -> list[float]:
+        """A single FFT saves enough to be worth its own table only where the law is long."""
+        law = self._sum[0] if self._sum else None
+        long = law is not None and np.ptp(law.bounds(BULK)) > 2**15 and not law.recurs(BULK)
+        return list(_TRUSTED)[0 if long else 1 :]
 
-    def _from_tables(self, measure: Callable[[CountDistribution, Floats], Floats], x: Floats, far: Any) -> Floats:
-        values = measure(self._table, x)
-        if far.any():
-            values[far] = measure(self._far_table, x[far])
+    def _from_tiers(self, measure: Callable[..., Floats], x: Floats, beyond: Callable[..., Bools]) -> Floats:
+        """Each value from the first table that is right there, so that it never depends on earlier calls."""
+        table, low, high = self._tier(self._depths[0])
+        values = measure(table, x)
+        places = np.flatnonzero(beyond(x, low, high, _TRUSTED[self._depths[0]]))
+        for depth in self._depths[1:]:
+            if len(places):
+                table, low, high = self._tier(depth)
+                values[places] = measure(table, x[places])
+                places = places[beyond(x[places], low, high, _TRUSTED[depth])]
         return values
 
     def _cdf(self, x: Floats) -> Floats:
-        return self._from_tables(CountDistribution.cdf, x, x < self._trusted[0])
+        return self._from_tiers(CountDistribution.cdf, x, lambda x, low, high, tail: x < low)
 
     def _sf(self, x: Floats) -> Floats:
-        return self._from_tables(CountDistribution.sf, x, x >= self._trusted[1])
+        return self._from_tiers(CountDistribution.sf, x, lambda x, low, high, tail: x >= high)
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
-        return self._from_tables(lambda table, q: table._quantile(q, upper), levels, levels < _TRUSTED)
+        return self._from_tiers(lambda table, q: table._quantile(q, upper), levels, lambda q, low, high, tail: q < tail)
 
     def _pmf(self, k: Floats) -> Floats:
         if self._recursion is not None:
             return self._recurred(np.minimum(k, 2.0**62).astype(np.int64))
-        low, high = self._trusted
-        return self._from_tables(CountDistribution.pmf, k, (k < low) | (k > high))
+        return self._from_tiers(CountDistribution.pmf, k, lambda k, low, high, tail: (k < low) | (k > high))
 
     def pmf(self, k: ArrayLike) -> Any:
         """P(X = k)."""

@@ -17,7 +17,8 @@ BULK = 40.0
 
 _FFT_TERM = 2.5e-7  # seconds for each term of a table by tilted FFTs
 _PLAIN_TOTAL = 300.0
-_TAIL_NOISE = 1e-9
+_TAIL_NOISE = 1e-8
+_PATIENCE = 0.5  # seconds of recursion, where the FFTs leave a tail blurred
 
 
 class Table(NamedTuple):
@@ -46,14 +47,19 @@ class PoissonSum:
     def table(self, depth: float) -> Table:
         """The law between its `bounds`, with relative accuracy in both tails."""
         low, high = self.bounds(depth)
-        if self.recurs(depth):
-            terms = self.terms(high)[low:]
-            return Table(low, terms / terms.sum())
-        table, noise = self._by_tilted_ffts(depth)
-        tails, blur = np.cumsum(table.chances[::-1]), np.sqrt(np.cumsum(noise[::-1] ** 2))
-        if ((blur > _TAIL_NOISE * tails) & (tails > 1e-13)).any():
-            return self._with_rare_jumps_apart(depth) or table
-        return table
+        if not self.recurs(depth):
+            table, noise = self._by_tilted_ffts(depth, self._tilts(depth))
+            if not (_blurred(table.chances, noise) or _blurred(table.chances[::-1], noise[::-1])):
+                return table
+            if high > LONGEST_TABLE or high * self._term_seconds > _PATIENCE:
+                return self._with_rare_jumps_apart(depth) or table
+        terms = self.terms(high)[low:]
+        terms /= terms.sum()
+        return Table(low, terms)
+
+    def bulk(self) -> Table:
+        """The law from one FFT: quicker than `table`, but with absolute accuracy only."""
+        return self._by_tilted_ffts(BULK, [0.0])[0]
 
     def recurs(self, depth: float) -> bool:
         low, high = self.bounds(depth)
@@ -72,14 +78,20 @@ class PoissonSum:
         run_sliced(recur, length, length * self._term_seconds, terms, live, sizes, sizes * self.rates[sizes])
         return terms
 
-    def _by_tilted_ffts(self, depth: float) -> tuple[Table, Floats]:
+    def _tilts(self, depth: float) -> list[float]:
         """An FFT's noise is the same for every term. Tilting the rates by exp(s j) moves the law's peak, and with it
-        the accuracy, into a tail: about nine standard deviations at a time. Each term comes from its quietest tilt."""
-        low, high = self.bounds(depth)
+        the accuracy, into a tail: about nine standard deviations at a time."""
         steps = [BULK * m * m for m in range(1, round(math.sqrt(depth / BULK) - 0.1) + 1)]
-        left_steps = sorted({min(step, self.total - 2) for step in steps}) if self.total > 8 else []
+        # The left tail ends at a depth of `total`, and narrows on the way there.
+        left_steps = [step for step in steps if step < 0.6 * self.total]
+        if len(left_steps) < len(steps) and self.total > 8:
+            left_steps += [0.6 * self.total, self.total - 3]
         tilts = [0.0, *(chernoff(self._coarse, step, 1.0)[0] for step in steps)]
-        tilts += [chernoff(self._coarse, step, -1.0)[0] for step in left_steps]
+        return tilts + [chernoff(self._coarse, step, -1.0)[0] for step in left_steps]
+
+    def _by_tilted_ffts(self, depth: float, tilts: list[float]) -> tuple[Table, Floats]:
+        """Each term from its quietest tilt, and the noise of each."""
+        low, high = self.bounds(depth)
         chances, noise = np.zeros(high - low), np.full(high - low, np.inf)
         sizes = np.arange(len(self.rates))
         cdf_noise = 0.0
@@ -140,10 +152,16 @@ class PoissonSum:
         return Table(common.first, chances, common.noise + rare.noise)
 
 
+def _blurred(chances: Floats, noise: Floats) -> bool:
+    """Whether the running sum has lost digits that matter."""
+    tails = np.cumsum(chances)
+    return bool(((np.cumsum(noise**2) > (_TAIL_NOISE * tails) ** 2) & (tails > 1e-13)).any())
+
+
 class HarmonicSum(PoissonSum):
     """rates[j] = theta / j up to `size`: fixed batches and exponential service, in steady state."""
 
-    _term_seconds = 4e-9  # type: ignore[assignment]
+    _term_seconds = 4e-9
 
     def __init__(self, theta: float, size: int) -> None:
         require_table(size)
