@@ -75,7 +75,7 @@ def run_tasks(
         left[arrivals] = unused
 
     if rules.laws.size == 1:
-        fill_durations(rng, state, rules.durations, 0, stays[1:])
+        fill_durations(rng, state, rules.durations, rules.laws[0, 0], stays[1:])
         for k in range(tasks):
             service = stays[np.uint64(k + 1)]
             later = stay + (service - gaps[np.uint64(k)])

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastq._late import fft, special
+from fastq._late import special
 from fastq._value import remembered
 from fastq.models.semi_markov.parts import Line
 from fastq.models.threshold.budget import in_slices
@@ -50,20 +50,17 @@ class BandedInverse:
                     break
         return values, errors
 
-    def worst(self, top: float, tolerance: float) -> tuple[float, bool]:
-        """The largest error in an octave, and whether the fewest terms were enough."""
+    def worst(self, top: float, tolerance: float, fall: float) -> tuple[float, bool]:
+        """An octave's largest error, times exp(-fall t / top), and whether the fewest terms were enough."""
         for terms in self._lengths(top):
             series, noise = self._series(top, terms)
             shares = np.arange(terms // 2, terms + 1) / terms
-            change = (
-                4
-                * np.exp(_DAMPING * shares)
-                * np.abs(fft.fft(series[0, :, 1].conj(), 4 * terms))[terms // 2 : terms + 1]
-            )
-            floor = noise * math.exp(_DAMPING)
-            if change.max() <= tolerance + floor:
-                return tolerance + 2 * floor, terms == _FEWEST_TERMS
-        return 1.2 * float(change.max()) + floor, False
+            sizes = np.abs(np.fft.fft(series[0, :, 1].conj(), 4 * terms))[terms // 2 : terms + 1]
+            change, floor = 4 * np.exp(_DAMPING * shares) * sizes, np.exp(_DAMPING * shares) * noise
+            if settled := bool((change <= tolerance + floor).all()):
+                break
+        errors = (np.maximum(1.2 * change, tolerance + floor) + floor) * np.exp(-fall * shares)
+        return float(errors.max()), settled and terms == _FEWEST_TERMS
 
     def _lengths(self, top: float) -> list[int]:
         most = min(self._most_terms, int(4 * top)) if self._whole else self._most_terms

@@ -39,7 +39,7 @@ def stationary(chain: Floats) -> Floats:
 
 
 def cyclic_classes(chain: Floats, lattice: int) -> tuple[int, Ints]:
-    """The largest divisor of `lattice` that is a period of an irreducible chain, and each state's place in the cycle."""
+    """The largest divisor of `lattice` that is a period of the chain, and each state's place in the cycle."""
     depths = np.zeros(len(chain), np.int64)
     if lattice == 1:
         return 1, depths
@@ -77,6 +77,10 @@ def polynomials(coefficients: Floats, matrices: Any) -> Any:
         terms = np.tensordot(block, powers[: block.shape[1]], 1)
         total = terms if total is None else terms + product(total, stride)
     return total
+
+
+def perron_root(matrix: Floats) -> float:
+    return float(matrix[0, 0] if len(matrix) == 1 else np.abs(np.linalg.eigvals(matrix)).max())
 
 
 def tails(values: Floats) -> Floats:

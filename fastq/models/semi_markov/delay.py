@@ -1,22 +1,31 @@
-"""A waiting or sojourn time, by inverting what is left of its transform once its corners are taken out."""
+"""A waiting or sojourn time, by inverting what is left of its transform once its corners are taken out.
+
+Far out in a light tail, the function inverted is exp(tilt t) times the sf or the pdf, which keeps relative accuracy.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fastq import _checks as check
 from fastq._value import lazy, remembered
 from fastq.distributions.base import ContinuousDistribution
 from fastq.errors import AccuracyError
 from fastq.models.semi_markov.bands import BandedInverse, octaves
 from fastq.models.semi_markov.corners import corners
+from fastq.models.semi_markov.delay_moments import delay_moment
 from fastq.models.semi_markov.parts import AtomPart, IntegratedPart, Jumps, Line, exponential_sum
 from fastq.models.semi_markov.work import Work
 from fastq_kernels.arrays import Complexes, Floats
 
 WORST_ERROR = 1e-2
 _PAST_ROUNDING = 1 + 1e-12
-_MOST_CORNERS = 50_000
+_MOST_CORNERS = 20_000
 """In the reach of one octave."""
+_LEAST_TILT, _MOST_TILT = 9, 400
+"""Times an octave's top. Less would bring the contour near 0, where the transform is 0/0; more would overflow."""
 
 
 class Delay(ContinuousDistribution):
@@ -24,34 +33,11 @@ class Delay(ContinuousDistribution):
         self._work, self._system = work, work.system
 
     def _moment(self, n: int) -> float:
-        value, doubt = self._by_series(n)
-        if doubt <= 1e-10 * value or math.isnan(value):
-            return value
-        # Types that rarely change put a root near 0, whose powers amplify rounding in the series.
-        if (on_circle := self._by_contour(n)) is not None:
-            return on_circle
-        if not doubt <= 1e-6 * value:
-            raise AccuracyError(
-                f"The types change too rarely for moment {n} to be found with service times like these."
-            )
-        return value
+        return self._known_moment(n)
 
     @remembered
-    def _by_series(self, n: int) -> tuple[float, float]:
-        return self._work.moment(n)
-
-    def _by_contour(self, n: int) -> float | None:
-        """Cauchy's formula, where the tail is light enough for the transform to be analytic around 0."""
-        system = self._system
-        if any(part.law.high == math.inf for part in system.parts if isinstance(part, IntegratedPart)):
-            return None
-        radius = 64 / self._scale
-        while not self._work.converges(1.3 * radius):
-            radius /= 1.3
-        turns = np.exp(1j * np.pi * np.arange(0.5, 160) / 160)
-        terms = -self._work.complement(-radius * turns) / turns**n
-        mean = float(terms.real.mean())
-        return math.factorial(n) * mean / radius**n if mean > 1e-7 * np.abs(terms).max() else None
+    def _known_moment(self, n: int) -> float:
+        return delay_moment(self._work, n)
 
     def _lst(self, s: Complexes) -> Complexes:
         values = np.ones(len(s), complex)
@@ -64,6 +50,8 @@ class Delay(ContinuousDistribution):
 
     def _mgf(self, t: Floats) -> Floats:
         finite = np.array([point < 0 or self._work.converges(point) for point in t.tolist()])
+        if (rising := finite & (t > 0)).any():
+            self._system.require_batch_pgf(self._system.service_growth(t[rising].max()))
         values = np.full(len(t), math.inf)
         values[finite] = self._lst(-t[finite] + 0j).real
         return values
@@ -74,14 +62,11 @@ class Delay(ContinuousDistribution):
     def _sf(self, x: Floats) -> Floats:
         values = np.full(len(x), self._above_zero)
         later = np.flatnonzero(x > 1e-100 * self._scale)
-        t = np.minimum(x[later], 1e100 * self._scale)
-        smooth, errors = self._tail.invert(t, self._tolerance)
+        found, errors = self._invert(x[later], density=False)
         if (errors > self._least_error).any() and (unsettled := ~(errors <= self.error)).any():
-            raise AccuracyError(f"The inversion of this law's transform has not settled at t = {t[unsettled][0]:g}.")
-        found = smooth - self._from_corners(t, density=False)
-        values[later] = np.where(
-            found > np.minimum(errors, self._tolerance) / 8, np.minimum(found, self._above_zero), 0
-        )
+            t = x[later][unsettled][0]
+            raise AccuracyError(f"The inversion of this law's transform has not settled at t = {t:g}.")
+        values[later] = np.where(found > np.minimum(errors, self._tolerance) / 8, np.minimum(found, values[later]), 0)
         return values
 
     def _pdf(self, x: Floats) -> Floats:
@@ -89,19 +74,39 @@ class Delay(ContinuousDistribution):
         places, _, steps = self._corners
         values = np.full(len(x), steps[places == 0].sum())
         later = np.flatnonzero(x > 1e-7 * self._span[0] if bounded else x >= 0)
-        t = np.clip(x[later], 1e-14 * self._span[0], 1e100 * self._scale)
-        for top, active in octaves(t):
-            smooth, errors = self._density.invert(t[active], 100 * self._tolerance / top)
-            found = values[later[active]] = smooth + self._from_corners(t[active], density=True)
-            if (unsettled := ~(errors <= 0.05 * np.maximum(found, self._above_zero / top))).any():
-                raise AccuracyError(
-                    f"The density is too rough to be found at t = {t[active][unsettled][0]:g}. Use cdf."
-                )
+        t = np.maximum(x[later], 1e-14 * self._span[0])
+        values[later], errors = self._invert(t, density=True)
+        if (unsettled := ~(errors <= 0.05 * np.maximum(values[later], self._above_zero / t))).any():
+            raise AccuracyError(f"The density is too rough to be found at t = {t[unsettled][0]:g}. Use cdf.")
         return values
 
     def _atoms(self, limit: float) -> Floats:
         places, atoms, _ = self._corners
         return places[(atoms > 0) & (places <= limit)]
+
+    def _quantiles(self, q: ArrayLike, upper: bool) -> Any:
+        """A light tail has quantiles on the right that are further out than `error` would allow."""
+        levels = check.reals("q", q)
+        tails = levels if upper else 1 - levels
+        far = (tails > 0) & (tails < self._least_tail())
+        if not (far.any() and self._decay):
+            return super()._quantiles(q, upper)
+        values = np.array(super()._quantiles(np.where(far, 0.0, levels), upper))
+        values[far] = self._far_quantiles(tails[far])
+        return values[()]
+
+    def _far_quantiles(self, tails: Floats) -> Floats:
+        low, high = np.zeros(len(tails)), np.full(len(tails), self._scale)
+        while (short := self._sf(high) > tails).any():
+            high[short] *= 2
+        for _ in range(50):
+            middle = (low + high) / 2
+            reached = self._sf(middle) <= tails
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        high[self._above_zero <= tails] = 0
+        if (drowned := self._invert(high[high > 0], density=False)[1] > tails[high > 0] / 50).any():
+            raise AccuracyError(f"A tail of {tails[high > 0][drowned].max():.1e} is too far out. Ask for a larger one.")
+        return high
 
     def _least_tail(self) -> float:
         return min(50 * self._least_error if self.error < 1e-7 else self._far_error, 0.05)
@@ -124,18 +129,21 @@ class Delay(ContinuousDistribution):
         """From the shortest services on, until the law has been smooth for a while past the longest batches."""
         early, late = self._span
         top, errors, easy = 2.0 ** math.floor(math.log2(early)), [], 0
-        while top < late or (easy < 2 and top < 2**20 * late):
-            error, settled_at_once = self._tail.worst(top, self._tolerance)
+        while top < 2 * late or (easy < 2 and top < 2**20 * late):
+            tilt, height = self._tilt(top)
+            if tilt and height * math.exp(-tilt * top / 2) < self._tolerance:  # the sf itself is under any error
+                break
+            error, settled_at_once = self._tail.worst(top, self._tolerance * height, tilt * top)
             errors.append((top, error))
             top, easy = 2 * top, (easy + 1) * settled_at_once
-        return errors
+        return errors or [(top, 0.0)]
 
     @lazy
     def _span(self) -> tuple[float, float]:
         """The times between which single services and batches leave their mark."""
         landmarks = np.concatenate([[self._scale], *(part.landmarks for part in self._system.parts)])
         tasks = np.count_nonzero(self._system.batch_tails > 1e-9)
-        return max(landmarks.min(), 1e-9 * self._scale), max(landmarks.max(), self._scale * tasks)
+        return max(landmarks.min(), 1e-9 * self._scale), landmarks.max() * tasks
 
     @lazy
     def _scale(self) -> float:
@@ -155,42 +163,79 @@ class Delay(ContinuousDistribution):
         return 3 * self._tolerance + self._work.chain.error
 
     @lazy
+    def _is_light(self) -> bool:
+        return all(part.law.high < math.inf for part in self._system.parts if isinstance(part, IntegratedPart))
+
+    @lazy
+    def _decay(self) -> float:
+        """Just under the rate at which the tail falls, or 0 if it is not known to fall exponentially."""
+        if not self._is_light:
+            return 0.0
+        high = 64 / self._scale
+        while not self._work.converges(high / 2):
+            high /= 2
+        low = high / 2
+        for _ in range(14):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._work.converges(middle) else (low, middle)
+        return low
+
+    @remembered
+    def _tilt(self, top: float) -> tuple[float, float]:
+        """The tilt with about the best Chernoff bound in an octave, and how much it may raise the function."""
+        if not (self._is_light and top > 2 * self._scale and self._work.converges(_LEAST_TILT / top)):
+            return 0.0, 1.0
+        largest = min(self._decay, _MOST_TILT / top)
+        tilts = largest - 2.0 ** np.arange(9) / top
+        if not len(tilts := tilts[tilts * top >= _LEAST_TILT]):
+            return 0.0, 1.0
+        heights = 1 - self._work.complement(-tilts + 0j).real / self._above_zero
+        bounds = np.where(heights >= 1, heights * np.exp(-tilts * top / 2), math.inf)
+        best = bounds.argmin()
+        return (float(tilts[best]), float(heights[best])) if bounds[best] < 1 else (0.0, 1.0)
+
+    def _invert(self, t: Floats, density: bool) -> tuple[Floats, Floats]:
+        """The sf or the pdf at positive times, and the error of each value."""
+        t = np.minimum(t, 1e100 * self._scale)
+        values, errors = np.empty((2, len(t)))
+        for top, active in octaves(t):
+            (tilt, height), now = self._tilt(top), t[active]
+            tolerance = self._tolerance * height * (100 / top if density else 1)
+            smooth, error = (self._density if density else self._tail).invert(now, tolerance)
+            fall = np.exp(-tilt * now)
+            values[active] = fall * (smooth + self._from_corners(top, now, density))
+            errors[active] = fall * error
+        return values, errors
+
+    @lazy
     def _corners(self) -> Jumps:
         return corners(self._work)
 
     @remembered
-    def _corners_near(self, top: float) -> Jumps:
-        """Those that would disturb an octave's series."""
+    def _corners_near(self, top: float, density: bool) -> Jumps:
+        """Those that would disturb an octave's series, as the tilted function has them."""
         places, atoms, steps = self._corners
         near = np.flatnonzero((places > top / 8) & (places < 1.5 * top))
         if len(near) > _MOST_CORNERS:
-            near = np.sort(
-                near[np.argsort(-atoms[near] - 1e-4 * top * np.abs(steps[near]), kind="stable")[:_MOST_CORNERS]]
-            )
-        return Jumps(places[near], atoms[near], steps[near])
+            weights = atoms[near] + 1e-4 * top * np.abs(steps[near])
+            near = np.sort(near[np.argsort(-weights, kind="stable")[:_MOST_CORNERS]])
+        tilt = self._tilt(top)[0]
+        places, atoms, growth = places[near], atoms[near] * (not density), np.exp(tilt * places[near])
+        return Jumps(places, growth * atoms, growth * (steps[near] + tilt * atoms))
 
-    def _from_corners(self, t: Floats, density: bool) -> Floats:
-        """Their part of the cdf or the pdf. A step c at x stands for c (t - x) exp(-(t - x) / top) in the cdf."""
-        values = np.empty(len(t))
-        for top, active in octaves(t):
-            places, atoms, steps = self._corners_near(top)
-            grown, now = steps * np.exp(places / top), t[active]
-            reached = np.searchsorted(places, now * _PAST_ROUNDING, "right")
-            mass, slope, offset = (np.append(0, np.cumsum(row))[reached] for row in (atoms, grown, grown * places))
-            ramps, fading = slope * now - offset, np.exp(-now / top)
-            values[active] = (slope - ramps / top) * fading if density else mass + ramps * fading
-        return values
-
-    def _ramps(self, top: float, line: Line) -> Complexes:
-        places, _, steps = self._corners_near(top)
-        return exponential_sum(places, steps, line, 0) / (line.points + 1 / top) ** 2
+    def _from_corners(self, top: float, t: Floats, density: bool) -> Floats:
+        """Their part of the pdf or the sf. A step c at x stands for c (t - x) exp(-(t - x) / top) in the cdf."""
+        places, atoms, steps = self._corners_near(top, density)
+        grown, reached = steps * np.exp(places / top), np.searchsorted(places, t * _PAST_ROUNDING, "right")
+        mass, slope, offset = (np.append(0, np.cumsum(row))[reached] for row in (atoms, grown, grown * places))
+        ramps, fading = slope * t - offset, np.exp(-t / top)
+        return (slope - ramps / top) * fading if density else -mass - ramps * fading
 
     def _inverse(self, density: bool) -> BandedInverse:
         system = self._system
-        # Doubling stops at about a second's work.
         cost = system.types**3 * math.sqrt(len(system.batch))
-        most = 2 ** int(np.clip(math.log2(4e8 / cost), 10, 13))
-        return BandedInverse(self._density_transform if density else self._tail_transform, 2.0**-50, most)
+        most = 2 ** int(np.clip(math.log2(4e8 / cost), 10, 13))  # doubling stops at about a second's work
+        return BandedInverse(lambda top, line: self._smooth_transform(top, line, density)[None], 2.0**-50, most)
 
     @lazy
     def _tail(self) -> BandedInverse:
@@ -200,14 +245,14 @@ class Delay(ContinuousDistribution):
     def _density(self) -> BandedInverse:
         return self._inverse(density=True)
 
-    def _tail_transform(self, top: float, line: Line) -> Complexes:
-        places, atoms, _ = self._corners_near(top)
-        complement = self._work.complement(line) + exponential_sum(places, atoms, line, 0)
-        return (complement / line.points + self._ramps(top, line))[None]
-
-    def _density_transform(self, top: float, line: Line) -> Complexes:
-        system, ones = self._system, np.ones(line.length)
-        atomic = system.mixed([part.complement(line) if isinstance(part, AtomPart) else ones for part in system.parts])
-        return (
-            self._work.without_density(atomic) - self._work.complement(line) - line.points * self._ramps(top, line)
-        )[None]
+    def _smooth_transform(self, top: float, line: Line, density: bool) -> Complexes:
+        system, s = self._system, line.points
+        places, atoms, steps = self._corners_near(top, density)
+        ramps = exponential_sum(places, steps, line, 0) / (s + 1 / top) ** 2
+        moved = line._replace(start=line.start - self._tilt(top)[0])
+        complement = self._work.complement(moved)
+        if not density:
+            return complement / moved.points + exponential_sum(places[atoms > 0], atoms[atoms > 0], line, 0) / s + ramps
+        ones = np.ones(len(s))
+        atomic = system.mixed([part.complement(moved) if isinstance(part, AtomPart) else ones for part in system.parts])
+        return self._work.without_density(atomic) - complement - s * ramps

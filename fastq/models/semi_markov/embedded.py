@@ -99,6 +99,12 @@ class Embedded:
         return np.append(1, others[np.lexsort((others.imag, others.real.round(12)))])
 
     @lazy
+    def singular_points(self) -> Complexes:
+        """Where the roots other than 1 make the transform of the work 0/0."""
+        inner = self.roots[1:]
+        return self.system.rate * (1 - inner) * self.system.batch_differences(inner)[0] if len(inner) else inner
+
+    @lazy
     def returns(self) -> Floats:
         """V_k: from an empty system, the first step to a level of k or less ends at k."""
         return folded(self.blocks(self.arrivals.with_batch[1:], True), self.descent)

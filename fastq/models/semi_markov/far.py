@@ -51,15 +51,15 @@ class InvertedTail:
     `functions(s)[turn, point]` is the sf's generating function at exp(-s), turned by each root of unity.
     """
 
-    def __init__(self, functions: Callable[[Complexes], Complexes], lattice: int, rounding: float, most_terms: int):
+    def __init__(self, functions: Callable[[Complexes], Complexes], lattice: int, most_terms: int) -> None:
         if lattice > LARGEST_LATTICE:
             raise TooLargeError(
                 f"With these service times, batch sizes may share a factor of {LARGEST_LATTICE:,} at most."
             )
         self._functions, self._lattice = functions, lattice
         self._sampled: dict[Line, Complexes] = {}
-        self._sf = BandedInverse(lambda _, line: self._sample(line), rounding, most_terms, whole=True)
-        self._pmf = BandedInverse(lambda _, line: self._differences(line), 4 * rounding, most_terms, whole=True)
+        self._sf = BandedInverse(lambda _, line: self._sample(line), 2.0**-51, most_terms, whole=True)
+        self._pmf = BandedInverse(lambda _, line: self._differences(line), 2.0**-49, most_terms, whole=True)
 
     def _sample(self, line: Line) -> Complexes:
         """Row r is the transform of sf(lattice (t - 1) + r), as a sequence in t."""
@@ -82,13 +82,10 @@ class InvertedTail:
 
 
 class ExtendedCount(CountDistribution):
-    """A table, and a tail that goes on from it. The two are compared where they overlap.
+    """A table, and a tail that goes on from it. The two are compared where they overlap."""
 
-    `noisiest` is a level near which quantiles drown in the tail's noise, or None if the noise falls as fast as the tail.
-    """
-
-    def __init__(self, head: Floats, tail: PeriodicTail | InvertedTail, error: float, noisiest: float | None) -> None:
-        self._head, self._tail, self._noisiest = head, tail, noisiest
+    def __init__(self, head: Floats, tail: PeriodicTail | InvertedTail, error: float) -> None:
+        self._head, self._tail = head, tail
         overlap = len(head) - 1.0 - np.arange(min(256, len(head) // 4) if isinstance(tail, InvertedTail) else 1)
         above, errors = tail.chances(overlap, True)
         rest = float(above[0]) if above[0] > 8 * errors[0] else min(self._extrapolated(), 8 * errors[0])
@@ -135,10 +132,16 @@ class ExtendedCount(CountDistribution):
 
     @lazy
     def _noise(self) -> float:
-        level = max(len(self._head), self._noisiest or 0)
-        if self._noisiest is None or not level < math.inf:
-            return 0.0
-        return 50 * float(self._tail.chances(np.array([2.0 ** math.ceil(math.log2(level)) - 1]), True)[1][0])
+        """Go out until the sf drowns in its error, or that error, which falls too, no longer matters."""
+        level = 2.0 ** math.ceil(math.log2(len(self._head)))
+        while level < 1e90:
+            (above,), (error,) = self._tail.chances(np.array([level - 1]), True)
+            if 20 * error < 1e-12:
+                break
+            if above < 20 * error:
+                return 20 * 8 * error
+            level *= 8
+        return 0.0
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
         found = quantiles.search_counts(self, levels, upper)

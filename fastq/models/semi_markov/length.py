@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fastq._moments import raw_from_factorial
+from fastq._moments import powers, raw_from_factorial
 from fastq._value import lazy, remembered
 from fastq.distributions.base import CountDistribution
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
@@ -18,7 +18,7 @@ from fastq.models.semi_markov.embedded import Embedded
 from fastq.models.semi_markov.far import ExtendedCount, InvertedTail, PeriodicTail
 from fastq.models.semi_markov.levels import Levels
 from fastq.models.semi_markov.parts import IntegratedPart
-from fastq.models.semi_markov.series import multiplied, require_order, solve_series, with_jitter
+from fastq.models.semi_markov.series import amplified_rounding, multiplied, require_order, solve_series, with_jitter
 from fastq_kernels.arrays import Complexes, Floats
 
 Epoch = str | int
@@ -37,7 +37,7 @@ class Lengths:
 
     @remembered
     def series(self, n: int) -> tuple[Floats, Floats] | None:
-        """The terms in (z - 1)^k up to n, as [k, copy, type] at departures and [k, copy] over time; None if infinite."""
+        """Terms in (z - 1)^k up to n: [k, copy, type] at departures and [k, copy] over time. None if infinite."""
         system = self.system
         require_order(n, system.types)
         if (moments := system.finite_moments(n + 1, self.empty)) is None:
@@ -88,7 +88,12 @@ class Lengths:
         )
         fixed = deficit(system.chances[0], 0.0)
         fixed[:, -1] = first[0].sum(axis=-1) - 1
-        above = left_solve(shares @ varying - right, fixed + gap * varying)
+        matrix = fixed + gap * varying
+        # One row is traded for the stationary mix of all, whose fixed part is exactly 0 but for load - 1.
+        row = system.shares.argmax()
+        matrix[:, row] = gap[:, 0] * (system.shares @ varying) + (system.load - 1) * identity[-1]
+        above = left_solve(shares @ varying - right, matrix)
+        above += above[:, row, None] * (system.shares - identity[row])
 
         gap, slope, rests = gap[:, 0], slope[:, 0], rests.sum(axis=-1)
         areas = means.sum(axis=-1) - (rate * gap * slope)[..., None] * rests
@@ -132,12 +137,8 @@ class Lengths:
     def converges(self, radius: float) -> bool:
         """Whether the generating functions do at a radius above 1: there, A(z)'s Perron root is under z."""
         system = self.system
-        with np.errstate(over="ignore", invalid="ignore"):
-            t = system.rate * (radius - 1) * system.batch_differences(np.array([radius + 0j]))[0, 0].real
-            if not (t < math.inf and system.has_mgf(t, self.empty)):
-                return False
-            kernel = system.matrices(1 - system.complements(np.array([-t + 0j])).real)[0, 0]
-        if not (np.isfinite(kernel).all() and np.abs(np.linalg.eigvals(kernel)).max() < radius * (1 + 1e-15)):
+        t = system.rate * (radius - 1) * system.batch_slope(radius)
+        if not (t < math.inf and system.has_mgf(t, self.empty) and system.service_growth(t) < radius * (1 + 1e-15)):
             return False
         system.require_batch_pgf(radius)
         return True
@@ -159,17 +160,12 @@ class QueueLength(DeferredCount):
         head = levels.over_time() if self._epoch == "time" else levels.table @ self._weights[:-1]
         error = levels.error
         if levels.decay is None:
-            integrated = [part for part in system.parts if isinstance(part, IntegratedPart)]
-            tail = InvertedTail(
-                lambda s: self._lengths.on_lattice(s) @ self._weights,
-                system.lattice,
-                rounding=2.0**-52 * (2 if system.types == 1 else 2 / (1 - system.load)),
-                most_terms=2048 if integrated else 8192,
-            )
-            power = any(part.has_power_tail for part in integrated)
-            return ExtendedCount(head, tail, error, None if power else 25 * self.mean())
+            integrated = any(isinstance(part, IntegratedPart) for part in system.parts)
+            most_terms = 2048 if integrated else 8192
+            tail = InvertedTail(lambda s: self._lengths.on_lattice(s) @ self._weights, system.lattice, most_terms)
+            return ExtendedCount(head, tail, error)
         if levels.period > 1 and levels.decay < math.inf:
-            return ExtendedCount(head, PeriodicTail(head, levels.period, levels.decay), error, None)
+            return ExtendedCount(head, PeriodicTail(head, levels.period, levels.decay), error)
         return TabulatedCount(head, decay=levels.decay, high=math.inf, error=error)
 
     def _least_tail(self) -> float:
@@ -180,11 +176,16 @@ class QueueLength(DeferredCount):
             return math.inf
         terms = np.concatenate([series[0], series[1][..., None]], axis=-1) @ self._weights
         value, again = (raw_from_factorial([math.factorial(k) * x for k, x in enumerate(copy)]) for copy in terms.T)
-        doubt = abs(value - again)
-        if doubt <= 1e-10 * value:
+        chain = self._lengths.chain
+        if self._system.types == 1:
             return value
-        # Types that rarely change put a root near 1, whose powers amplify rounding in the series but not in the table.
-        if self._lengths.levels.decay is not None:
+        doubt = abs(value - again)
+        doubt += chain.empty.sum() * self._weights.max() * amplified_rounding(np.abs(1 - chain.roots[1:]), n)
+        if doubt <= 1e-11 * value:
+            return value
+        # Rounding is amplified in the series, by light traffic or by types that rarely change, but not in the table.
+        beyond = chain.arrivals.lumped * powers(len(chain.arrivals.during), n + 1)[-1] / (1 - self._system.load)
+        if not beyond > doubt / 100 and self._lengths.levels.decay is not None:
             return self._table._moment(n)
         if not doubt <= 1e-6 * value:
             raise AccuracyError(

@@ -5,6 +5,7 @@ Transforms come as complements, 1 - lst(s) and (lst(s) - 1 + s mean) / s^2, sinc
 
 import math
 from abc import ABC, abstractmethod
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from fastq.laws.durations import (
     ScipyDuration,
     UniformDuration,
 )
-from fastq.laws.quadrature import gauss_panels, panel_edges
+from fastq.laws.quadrature import ORDER, gauss_panels, panel_edges, unit_rule
 from fastq.models.semi_markov.chains import tails
 from fastq.models.threshold.budget import in_slices
 from fastq_kernels import exponential_sums
@@ -33,7 +34,7 @@ _MOST_BASE_PANELS = 4000
 
 
 class Line(NamedTuple):
-    """The points start + i k step for k under `count`, a multiple of 64."""
+    """The points start + i k step for k under `length`, a multiple of 64."""
 
     start: complex
     step: float
@@ -92,6 +93,23 @@ class Part(ABC):
     @abstractmethod
     def jumps(self) -> Jumps: ...
 
+    @abstractmethod
+    def edges(self) -> Floats:
+        """From 0 to where the law ends or is negligible, with a smooth sf between them."""
+
+    def excess_mixtures(self, rate: float, most: int, orders: int) -> Floats:
+        """[k, m] is the integral over u of E[max(X - u, 0)^k / k!] P(m Poisson arrivals in u), for m under `most`."""
+        edges = self.edges()
+        extra = np.append(_poisson_edges(most) / (rate or 1e-300), np.linspace(0, edges[-1], 4 * orders))
+        edges = np.union1d(edges, extra[extra < edges[-1]])
+        x, weights = gauss_panels(edges[:-1], edges[1:])
+        excess, mixtures = _sf(self.law, x), []
+        for _ in range(orders):
+            areas = weights * excess
+            mixtures.append(_poisson_mixture(rate * x.ravel(), areas.ravel(), most)[:-1])
+            excess = tails(areas.sum(axis=1))[:, None] + areas @ _shares_after()
+        return np.array(mixtures)
+
     def has_mgf(self, t: float) -> bool:
         """At t > 0."""
         return True
@@ -113,6 +131,9 @@ class AtomPart(Part):
 
     def remainder(self, s: Complexes) -> Complexes:
         return exponential_sum(self.law.values, self.law.probabilities, s, 2) / s**2
+
+    def edges(self) -> Floats:
+        return np.union1d([0, self.law.high or 1.0], self.law.values)
 
     @property
     def jumps(self) -> Jumps:
@@ -151,6 +172,9 @@ class GammaPart(Part):
         values[small] = series * self.law.moment(2) / 2
         return values
 
+    def edges(self) -> Floats:
+        return panel_edges(self.law, depth=40, tails=0.01 ** np.arange(6, 60))
+
     @property
     def jumps(self) -> Jumps:
         step = 0.0 if self.law.shape > 1 else 1 / self.law.mean if self.law.shape == 1 else math.nan
@@ -166,8 +190,8 @@ class IntegratedPart(Part):
     law: ContinuousDuration
 
     def arrival_tails(self, rate: float, most: int) -> Floats:
-        roots = np.arange(0, math.sqrt(most) + 12, 0.75)
-        x, weights = self._rule(roots**2 / rate, roots[-1] ** 2 / rate)
+        edges = _poisson_edges(most) / rate
+        x, weights = self._rule(edges, edges[-1])
         return _poisson_mixture(rate * x, rate * weights, most)[:-1]
 
     def complement(self, s: Complexes | Line) -> Complexes:
@@ -178,6 +202,9 @@ class IntegratedPart(Part):
     def remainder(self, s: Complexes) -> Complexes:
         x, weights = self._rule(self._waves(s, self._ends[1])[0], math.inf)
         return (exponential_sum(x, weights, s, 1) + self._panels[2]) / s
+
+    def edges(self) -> Floats:
+        return self._panels[0]
 
     @lazy
     def error(self) -> float:  # type: ignore[override]
@@ -223,15 +250,11 @@ class IntegratedPart(Part):
         cut = min(cut, own[-1])
         edges = np.unique(np.concatenate([own[own < cut], extra[extra < cut], [cut]]))
         x, weights = gauss_panels(edges[:-1], edges[1:])
-        return x.ravel(), (weights * self._sf(x)).ravel()
-
-    def _sf(self, x: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.fmax(self.law.sf(x), 0.0)
+        return x.ravel(), (weights * _sf(self.law, x)).ravel()
 
     def _areas(self, left: Floats, right: Floats) -> Floats:
         x, weights = gauss_panels(left, right)
-        return (weights * self._sf(x)).sum(axis=1)
+        return (weights * _sf(self.law, x)).sum(axis=1)
 
     @lazy
     def _ends(self) -> list[float]:
@@ -248,7 +271,7 @@ class IntegratedPart(Part):
         edges, rest = panel_edges(self.law, depth=40), 0.0
         if self.law.high == math.inf:
             far = edges[-1] * 1.5 ** np.arange(300)
-            chances = self._sf(far)
+            chances = _sf(self.law, far)
             falling = (chances[1:] > 0) & (chances[1:] < chances[:-1]) & (chances[:-1] > NEGLIGIBLE)
             last = int(np.append(falling, False).argmin())
             edges = np.append(edges, far[1 : last + 1 + (last < 299 and chances[last + 1] == 0)])
@@ -280,3 +303,21 @@ def _poisson_mixture(means: Floats, weights: Floats, most: int) -> Floats:
     out = np.zeros(int(min(most, largest + 15 * math.sqrt(largest) + 45)) + 1)
     in_slices(mix_poissons, len(means), 300 * math.sqrt(len(out)), np.array(means), np.array(weights), out)
     return out
+
+
+def _poisson_edges(most: int) -> Floats:
+    """Means between which each Poisson probability up to `most` is smooth."""
+    return np.arange(0, math.sqrt(most) + 12, 0.75) ** 2
+
+
+def _sf(law: DurationLaw, x: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.fmax(law.sf(x), 0.0)
+
+
+@cache
+def _shares_after() -> Floats:
+    """[i, j] is the share of Gauss node i's weight that goes to the integral from node j to the panel's end."""
+    legendre, nodes = np.polynomial.legendre, 2 * unit_rule()[0] - 1
+    cardinals = legendre.legvander(nodes, ORDER - 1).T * (np.arange(ORDER) + 0.5)[:, None]
+    return -legendre.legval(nodes, legendre.legint(cardinals, lbnd=1))

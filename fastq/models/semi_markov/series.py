@@ -1,5 +1,7 @@
 """Moments with no table: the row vector x that solves x M = b, as a power series about a point where M is singular."""
 
+import math
+
 import numpy as np
 
 from fastq.errors import TooLargeError
@@ -17,6 +19,11 @@ def require_order(n: int, types: int) -> None:
 def with_jitter(empty: Floats) -> Floats:
     """The boundary probabilities, and a copy that is off by a few roundings. The series amplify both alike."""
     return np.array([empty, empty * (1 + 2e-15 * np.cos(2.4 * np.arange(len(empty))))])
+
+
+def amplified_rounding(distances: Floats, n: int) -> float:
+    """Rounding leaves a faint pole at each removable point. This is its n-th derivative from these distances."""
+    return 2.0**-51 * math.prod(k / max(float(distances.min(initial=math.inf)), 1e-300) for k in range(1, n + 1))
 
 
 def solve_series(matrix: Floats, right: Floats, classes: Ints) -> Floats:

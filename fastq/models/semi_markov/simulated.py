@@ -9,8 +9,8 @@ import numpy as np
 from fastq._value import lazy, remembered
 from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.errors import warn_approximation
-from fastq.models.semi_markov.heavy import deviations, scaled_mean
 from fastq.models.semi_markov.arguments import checked_epoch, checked_position
+from fastq.models.semi_markov.heavy import deviations, scaled_mean
 from fastq.models.semi_markov.system import System
 from fastq.simulation.durations import duration_table
 from fastq.simulation.events import event_table, lane_state

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastq._value import lazy, remembered
+from fastq._value import _identity, lazy, remembered
 from fastq.errors import AccuracyError, ParameterError, TooLargeError, require_stable
 from fastq.laws import CountLaw, DurationLaw
 from fastq.models.semi_markov.arguments import ServiceTable
-from fastq.models.semi_markov.chains import cyclic_classes, polynomials, stationary, tails
+from fastq.models.semi_markov.chains import cyclic_classes, perron_root, polynomials, stationary, tails
 from fastq.models.semi_markov.parts import Line, Part, part_of
 from fastq_kernels.arrays import Complexes, Floats, Ints
 
@@ -30,7 +30,7 @@ class System:
 
         def place(law: DurationLaw) -> int:
             if id(law) not in places:
-                places[id(law)] = places.setdefault((law.identity(),), len(self.laws))
+                places[id(law)] = places.setdefault((_identity(law),), len(self.laws))
                 if places[id(law)] == len(self.laws):
                     self.laws.append(law)
             return places[id(law)]
@@ -114,6 +114,11 @@ class System:
         """Two rows: (1 - B(z)) / (1 - z), and E[B] less that, over 1 - z."""
         return polynomials(np.array([self.batch_tails, tails(self.batch_tails)]), z[:, None, None])[:, :, 0, 0]
 
+    def batch_slope(self, z: float) -> float:
+        """(B(z) - 1) / (z - 1) at a real z, or infinity where that overflows."""
+        with np.errstate(over="ignore"):
+            return float(self.batch_tails[:-1] @ z ** np.arange(len(self.batch) - 1.0))
+
     def require_batch_pgf(self, radius: float) -> None:
         """An unbounded batch law is cut off, which shows where its pgf is taken outside the unit disc."""
         if radius > 1 and self.count.high >= len(self.batch):
@@ -151,6 +156,12 @@ class System:
             occurs[1, empty == 0] = False
         used = np.isin(self.law_of_part, self.law_of[occurs])
         return all(part.has_mgf(t) for part, counts in zip(self.parts, used) if counts)
+
+    def service_growth(self, t: float) -> float:
+        """The factor by which each further service multiplies the mgf at t > 0, in the long run."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            kernel = self.matrices(1 - self.complements(np.array([-t + 0j])).real)[0]
+        return perron_root(kernel[0]) if np.isfinite(kernel).all() else math.inf
 
     def finite_moments(self, n: int, empty: Floats) -> Floats | None:
         """[k, opening, i, j] = P_ij E[service^k] / k! up to order n, or None if a service that occurs lacks one."""

@@ -1,4 +1,4 @@
-"""The transform and the moments of a waiting or sojourn time, from the work that a batch finds.
+"""The transform of a waiting or sojourn time, from the work that a batch finds.
 
 With S(s) the matrix of service transforms, T = sum of P(B = n) S^(n-1) and v_0 the chance of an idle server by next
 type, the transform v of the work at a busy server solves v (s I - rate (I - S T)) = rate v_0 (I - S* T). A delay is
@@ -13,8 +13,7 @@ from fastq.models.semi_markov.bands import around_removable
 from fastq.models.semi_markov.chains import deficit, left_solve, polynomials, tails
 from fastq.models.semi_markov.embedded import Embedded
 from fastq.models.semi_markov.parts import Line, points_of
-from fastq.models.semi_markov.series import multiplied, require_order, solve_series, toeplitz, with_jitter
-from fastq_kernels.arrays import Complexes, Floats
+from fastq_kernels.arrays import Complexes
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -41,8 +40,7 @@ class Work:
             values = self._complement(points, system.complements(s))
         if system.types == 1:
             return values
-        inner = self.chain.roots[1:]
-        singular = system.rate * (1 - inner) * system.batch_differences(inner)[0]
+        singular = self.chain.singular_points
         return around_removable(
             lambda z: self._complement(z, system.complements(z)), points, points.real, singular, values
         )
@@ -92,34 +90,6 @@ class Work:
     def converges(self, t: float) -> bool:
         """Whether the mgf does at t > 0: there, the work that arrives in unit time has a log-mgf under t."""
         system = self.system
-        if not system.has_mgf(t, self.chain.empty):
+        if not system.has_mgf(t, self.chain.empty) or math.isinf(growth := system.service_growth(t)):
             return False
-        with np.errstate(over="ignore", invalid="ignore"):
-            kernel = system.matrices(1 - system.complements(np.array([-t + 0j])).real)[0, 0]
-            if not np.isfinite(kernel).all():
-                return False
-            radius = np.abs(np.linalg.eigvals(kernel)).max()
-            growth = (radius - 1 - 1e-15) * system.batch_differences(np.array([radius + 0j]))[0, 0].real
-        if not system.rate * growth < t:
-            return False
-        system.require_batch_pgf(radius)
-        return True
-
-    def moment(self, n: int) -> tuple[float, float]:
-        """E[delay^n], and what a few roundings of the boundary probabilities change it by."""
-        system, size = self.system, self.system.types
-        require_order(n, size)
-        if (moments := system.finite_moments(n + 1, self.chain.empty)) is None:
-            return math.inf, 0.0
-        coefficients = np.array([self._coefficients[0], self._coefficients[2], np.append(self._coefficients[2, 1:], 0)])
-        sums = polynomials(coefficients, toeplitz(moments[:, 0]))  # in powers of -s
-        others, own, after_first = sums[:, :size].reshape(3, size, n + 2, size).swapaxes(1, 2)
-        batch, opening = multiplied(moments[:, 0], others), multiplied(moments[:, -1], others)
-        idle = with_jitter(self.idle)
-        matrix, right = system.rate * batch, -system.rate * idle @ opening
-        matrix[0], right[0] = -system.rate * deficit(batch[0], 0.0), system.rate * idle @ deficit(opening[0], 0.0)
-        matrix[1] -= np.eye(size)
-        found = solve_series(matrix, right, system.cycle[1])
-        terms = multiplied(found, own)[n] + multiplied(idle @ moments[:, -1], after_first)[n]
-        value, again = math.factorial(n) * terms.sum(axis=-1)
-        return float(value), float(abs(value - again))
+        return system.rate * (growth - 1 - 1e-15) * system.batch_slope(growth) < t
