@@ -32,15 +32,15 @@ def best_times(functions, seconds=1.5, most_rounds=200):
 
 
 @pytest.fixture
-def record():
+def record(request):
     """record(work, against, ratio, at_least= or at_most=) adds a row that was measured some other way."""
 
-    def add(work, against, ratio, at_least=None, at_most=None, ours=None, theirs=None):
+    def add(work, against, ratio, at_least=None, at_most=None, ours=None, theirs=None, raced=False):
         met = (at_least is None or ratio >= at_least) and (at_most is None or ratio <= at_most)
         goal = f">= {at_least:g}" if at_least is not None else f"<= {at_most:g}" if at_most is not None else ""
-        ROWS.append(
-            {"work": work, "against": against, "ours": ours, "theirs": theirs, "ratio": ratio, "goal": goal, "met": met}
-        )
+        topic = (request.module.__doc__ or request.module.__name__).split("\n")[0].rstrip(".")
+        row = {"topic": topic, "work": work, "against": against, "ours": ours, "theirs": theirs, "raced": raced}
+        ROWS.append(row | {"ratio": float(ratio), "goal": goal, "met": bool(met)})
 
     return add
 
@@ -65,7 +65,7 @@ def race(benchmark, record):
         benchmark.pedantic(ours, rounds=int(np.clip(0.2 / our_time, 1, 200)))
         ratio = their_time / our_time if at_most is None else our_time / their_time
         benchmark.extra_info.update(against=against, ratio=ratio)
-        record(work, against, ratio, at_least, at_most, our_time, their_time)
+        record(work, against, ratio, at_least, at_most, our_time, their_time, raced=True)
 
     return run
 

@@ -1,3 +1,5 @@
+"""One batch queue."""
+
 import time
 import tracemalloc
 

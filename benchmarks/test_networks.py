@@ -1,3 +1,5 @@
+"""Tandems and networks."""
+
 import math
 
 import numba

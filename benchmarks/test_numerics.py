@@ -1,4 +1,4 @@
-"""`roots_in_disk` and `invert_laplace` beside what one would use instead."""
+"""Roots and Laplace inversion."""
 
 import mpmath
 import numpy as np

@@ -1,3 +1,5 @@
+"""Sojourn times."""
+
 from types import SimpleNamespace
 
 import numpy as np

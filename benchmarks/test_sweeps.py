@@ -1,3 +1,5 @@
+"""Sweeps and studies."""
+
 import itertools
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""`ThresholdQueue` and `replay` beside what one would use instead. Each timing builds its model afresh."""
+"""The threshold queue and replay."""
 
 import time
 import tracemalloc

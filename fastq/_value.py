@@ -56,6 +56,10 @@ class Checked:
         """What defines it, for equality and repr. That differs where what is read back is only a table of it."""
         return self.as_argument()
 
+    def identity(self) -> Hashable:
+        """Equal for arguments that mean the same."""
+        return _identity(self.as_written())
+
     def __repr__(self) -> str:
         return _text(self.as_written())
 
@@ -141,7 +145,7 @@ def _copy(value: Any) -> Any:
 
 def _identity(value: Any) -> Hashable:
     if isinstance(value, Checked):
-        return _identity(value.as_written())
+        return value.identity()
     if isinstance(value, Mapping):
         return frozenset((key, _identity(entry)) for key, entry in value.items())
     if isinstance(value, list | tuple):

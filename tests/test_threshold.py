@@ -316,7 +316,7 @@ def test_bad_arguments(change, message):
 def test_bad_requests():
     for request, message in [
         (lambda: PAPER.number_in_system("arrival"), "'customer_arrival'"),
-        (lambda: PAPER.waiting_time("first"), "'backlog'"),
+        (lambda: PAPER.waiting_time(part="first"), "'backlog'"),
         (lambda: PAPER.joint_pgf(1.5, 1, 1), "modulus"),
         (lambda: Queue(fq.Poisson(1), 2, 4, 4).number_waiting("partial"), "never happens"),
         (lambda: Queue({0: 0.9, 4: 0.1}, 2, 4, 2).number_waiting("partial"), "never happens"),

@@ -22,8 +22,8 @@ MEASURES = [
     "number_in_service()",
     "batch_size()",
     "waiting_time()",
-    "waiting_time('backlog')",
-    "waiting_time('filling')",
+    "waiting_time(part='backlog')",
+    "waiting_time(part='filling')",
     "sojourn_time()",
 ]
 

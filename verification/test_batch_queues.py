@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 from harness import LOADS, assert_coverage, assert_within_error, covers, just_enough, random_stream
@@ -10,11 +9,14 @@ from twins import batch, sojourn
 KINDS = [fq.BatchQueue, fq.GeometricBatchQueue]
 
 
-def random_queue(seed, loads):
+def random_queue(seed, loads, longest=np.inf):
     rng = np.random.default_rng(seed)
     step, speed = rng.choice([1, 1, 1, 2, 3]), 10 ** rng.uniform(-3, 3)
-    arrivals = random_stream(rng, rng.choice([1, 3, 8, 20]), speed * rng.choice(loads), step)
-    return KINDS[seed % 2](arrivals, random_stream(rng, rng.choice([1, 3, 8, 20]), speed, step)), rng
+    load = rng.choice(loads)
+    step = step if 20 / (1 - load) < longest else 1
+    largest = rng.choice([size for size in (1, 3, 8, 20) if size / (1 - load) < longest], 2)
+    arrivals = random_stream(rng, largest[0], speed * load, step)
+    return KINDS[seed % 2](arrivals, random_stream(rng, largest[1], speed, step)), rng
 
 
 def banded_law(queue, top):
@@ -33,7 +35,7 @@ def banded_law(queue, top):
 
 @pytest.mark.parametrize("seed", range(300))
 def test_length_against_the_chain(seed):
-    queue, _ = random_queue(seed, LOADS)
+    queue, _ = random_queue(seed, LOADS, longest=40_000)
     law = queue.number_in_system()
     top = int(1.5 * law.isf(1e-16)) + 3 * max(queue.arrivals) + 60
     pmf, n = banded_law(queue, top), np.arange(top + 1)

@@ -223,7 +223,9 @@ class Distribution(ABC):
 
 
 class CountDistribution(Distribution):
-    """The law of a whole number. Its private methods see whole numbers only."""
+    """The law of a whole number."""
+
+    # Its private methods see whole numbers only.
 
     @abstractmethod
     def _pmf(self, k: Floats) -> Floats:
@@ -274,7 +276,7 @@ class ContinuousDistribution(Distribution):
         values = np.full(t.shape, math.inf)
         finite = (t < 0) | (t < self._abscissa()) if (t > 0).any() else t < 0
         if finite.any():
-            values[finite] = self._lst(-t[finite] + 0j).real
+            values[finite] = self._lst(-t[finite].astype(complex)).real
         return values
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:

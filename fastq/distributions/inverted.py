@@ -1,5 +1,7 @@
 """A law on t >= 0, with no atom, that is known by its Laplace transform."""
 
+import math
+
 import numpy as np
 
 from fastq.distributions.base import ContinuousDistribution
@@ -49,6 +51,15 @@ class InvertedDistribution(ContinuousDistribution):
     def _pdf(self, x: Floats) -> Floats:
         t = np.clip(x, self._earliest(), 1e12 * self.mean())
         return self._in_blocks(self._lst, t, 1 / t)
+
+    def _moment_by_circle(self, n: int, clear: float) -> float:
+        """Cauchy's formula, for a transform with no singularity within `clear` of 0."""
+        radius, count = clear * max(0.5, 1 - 2 / n), 48 + 20 * n * (n > 4) + 2 * n
+        turns: Complexes = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
+        terms = self._lst(turns * complex(-radius)) * turns**-n
+        if not terms.mean().real > 1e-7 * np.abs(terms).max():
+            raise AccuracyError(f"Moment {n} of this law is lost to rounding.")
+        return math.factorial(n) * float(terms.mean().real) / radius**n
 
     def _earliest(self) -> float:
         """A time so early that the density there is that at 0."""

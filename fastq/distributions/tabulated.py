@@ -103,7 +103,7 @@ class TabulatedCount(CountDistribution):
     def _mgf(self, t: Floats) -> Floats:
         values = np.full(t.shape, math.inf)
         finite = t * self._step < self._decay
-        values[finite] = self._exponential_sums(t[finite] + 0j).real
+        values[finite] = self._exponential_sums(t[finite].astype(complex)).real
         return values
 
     def _exponential_sums(self, exponents: Complexes) -> Complexes:

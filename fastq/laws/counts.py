@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastq import _checks as check
+from fastq._arrays import tail_sums, totals_at
 from fastq._late import special
 from fastq._moments import powers, raw_from_factorial, raw_of_sum
 from fastq._value import Checked, Law, lazy, remembered
@@ -102,7 +103,7 @@ class FiniteCount(CountLaw):
     @lazy
     def _dense(self) -> Floats:
         self._require_length(self.high - self.low + 1)
-        return np.bincount(self.values - self.low, self.probabilities).astype(float, copy=False)
+        return totals_at(self.values - self.low, self.probabilities)
 
     def atoms(self, cut: float = CUT) -> tuple[Ints, Floats]:
         return self.values, self.probabilities
@@ -211,7 +212,7 @@ class ScipyCount(CountLaw):
             if length >= 2**12 and self.law.pmf(self.low + LONGEST_TABLE // 2) * LONGEST_TABLE / 64 > cut:
                 length = LONGEST_TABLE
             length *= 2
-        kept = np.flatnonzero((np.cumsum(table) > cut) & (np.cumsum(table[::-1])[::-1] > cut))
+        kept = np.flatnonzero((np.cumsum(table) > cut) & (tail_sums(table) > cut))
         table = table[kept[0] : kept[-1] + 1]
         return self.low + int(kept[0]), table / check.total_of_one(self.name, math.fsum(table))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastq import _checks as check
+from fastq._arrays import totals_at
 from fastq._value import Checked, lazy
 from fastq.errors import ParameterError
 from fastq.laws.counts import LARGEST_COUNT, CountLaw, FiniteCount
@@ -56,7 +57,7 @@ class Stream(Checked):
 
     def table(self) -> Floats:
         """The rates indexed by size."""
-        return np.bincount(self.sizes, self.rates, minlength=1).astype(float, copy=False)
+        return totals_at(self.sizes, self.rates, 1)
 
     def exact_task_rate(self) -> Fraction:
         """For differences that must keep their digits."""
@@ -74,12 +75,12 @@ class CutStream(Stream):
         self.task_rate = rate * law.mean
 
     @lazy
-    def sizes(self) -> Ints:  # type: ignore[override]
+    def sizes(self) -> Ints:
         values = self.law.atoms(CUT)[0]
         return values[values > 0]
 
     @lazy
-    def rates(self) -> Floats:  # type: ignore[override]
+    def rates(self) -> Floats:
         values, probabilities = self.law.atoms(CUT)
         return self.rate * probabilities[values > 0]
 

@@ -24,7 +24,7 @@ def factor_bands(up: Floats, down: Floats, forwards: bool, marks: Floats, served
     """
     states, width, top, depth = len(band), band.shape[1], len(up) - 1, len(down) - 1
     entries, marked, sums = band.reshape(-1, LANES), marks.reshape(-1, LANES), np.empty((2 * states, LANES))
-    start = get(served.reshape(-1, LANES), np.int64(0))
+    start = get(served.reshape(-1, LANES), 0)
     zero = (start[0] - start[0], start[0] - start[0])
     positive = True
     for i in range(states):
@@ -61,7 +61,7 @@ def solve_bands(band: Floats, depth: int, vectors: Floats, mix: Floats, values: 
     states, width = len(band), band.shape[1]
     entries, mixed, found = band.reshape(-1, LANES), mix.reshape(-1, LANES), values.reshape(-1, LANES)
     for i in range(states):
-        value = scaled(get(mixed, np.int64(0)), vectors[i, 0])
+        value = scaled(get(mixed, 0), vectors[i, 0])
         for j in range(1, len(mix)):
             value = plus(value, scaled(get(mixed, j), vectors[i, j]))
         for back in range(min(width - 1 - depth, i), 0, -1):

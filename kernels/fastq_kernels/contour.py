@@ -113,7 +113,7 @@ def last_node(
     polynomials, sums = np.zeros((2 * (rows + 1) * degrees, LANES)), np.zeros((2 * flat.shape[1], LANES))
     boundary, known = np.zeros((2 * n * length, LANES)), np.zeros((2 * length, LANES))
     matrix, swaps, unknowns = np.zeros((2 * n * n, LANES)), np.zeros((n * n, LANES)), np.zeros((2 * n, LANES))
-    start = np.int64(0)
+    start = 0 * n  # a literal would compile its callees a second time
     zero = get(known, start)
     for point in range(len(s) * blocks):
         which, block = point // blocks, point % blocks

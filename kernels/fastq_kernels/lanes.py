@@ -159,7 +159,7 @@ def run_paths(
                 for lane in range(lanes):
                     for step in range(max(remaining[lane] - done, 0), steps):
                         events[step, lane] = 0
-                _advance(dynamics, events, steps, steps, levels, flow, unused, np.int64(0))
+                _advance(dynamics, events, steps, steps, levels, flow, unused, np.int64(0))  # type: ignore[arg-type]
             for lane in range(lanes):
                 for node in range(dynamics.nodes):
                     out[first + lane, time, node] = levels[node, lane]

@@ -102,12 +102,12 @@ class Twin:
             for size, law in self.service.items()
         )
         tables = {
-            "waiting_time('backlog')": ready.sum(axis=1),
+            "waiting_time(part='backlog')": ready.sum(axis=1),
             "waiting_time()": by_size[:horizon].sum(axis=1),
             "sojourn_time()": sojourn,
         }
         if ready.sum() > 1 - 1e-13:
-            tables["waiting_time('filling')"] = joint.sum(axis=(0, 2))
+            tables["waiting_time(part='filling')"] = joint.sum(axis=(0, 2))
         return tables, joint.sum(axis=2)
 
     def _a_slot_later(self, masses):

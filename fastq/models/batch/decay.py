@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fastq._arrays import tail_sums
 from fastq._late import optimize, special
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
@@ -103,7 +104,7 @@ def special_stream(arrivals: Stream, decay: float) -> Stream:
     if arrivals.largest <= 1:
         return Stream.from_table(np.zeros(1))
     require_tabulable(arrivals.largest, "The special arrivals of this queue")
-    beyond = np.cumsum(tilted(arrivals, decay).table()[::-1])[::-1][1:]
+    beyond = tail_sums(tilted(arrivals, decay).table())[1:]
     rates = beyond * np.exp(-decay * np.arange(len(beyond)))
     if len(rates) > arrivals.largest:  # only a lengthened table, whose far end no longer counts
         rates[arrivals.largest :][rates[arrivals.largest :] < 1e-24 * rates[1]] = 0
@@ -113,7 +114,7 @@ def special_stream(arrivals: Stream, decay: float) -> Stream:
 def partial_rate(departures: Stream, pmf: Floats) -> float:
     """The rate of tasks in partial batches. `pmf` is the queue length's, below the largest departure."""
     n = np.arange(len(pmf))
-    larger = np.cumsum(departures.rates[::-1])[::-1][np.searchsorted(departures.sizes, n, "right")]
+    larger = tail_sums(departures.rates)[np.searchsorted(departures.sizes, n, "right")]
     return float((n * pmf * larger).sum())
 
 

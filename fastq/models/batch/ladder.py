@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastq._arrays import tail_sums, totals_at
 from fastq._late import fft, linalg
 from fastq.errors import AccuracyError
 from fastq.laws import Stream
@@ -34,7 +35,7 @@ def solve_ladder(arrivals: Stream, departures: Stream, decay: float) -> Ladder:
     if top * depth <= _MOST_ITERATED_PAIRS or top == 1 or depth == 1:
         error = iterate_ladder(arrivals.sizes, arrivals.rates, departures.sizes, departures.rates, step, decay, heights)
     if error == math.inf:
-        up, down = (np.bincount(stream.sizes // step, stream.rates) for stream in (arrivals, departures))
+        up, down = (totals_at(stream.sizes // step, stream.rates) for stream in (arrivals, departures))
         heights, error = _factor(up, down, decay)
     return Ladder(step, decay, heights, error + DECAY_ROUNDING)
 
@@ -46,8 +47,8 @@ def _factor(up: Floats, down: Floats, decay: float) -> tuple[Floats, float]:
     """
     top, depth = len(up) - 1, len(down) - 1
     rises, falls = np.arange(top), np.arange(1, depth)
-    right = _tail_sums(_tail_sums(up)[1:] * np.exp(decay * (rises + 1))) * np.exp(-decay * rises / 2)
-    left = _discounted_tail_sums(_tail_sums(down)[2:], decay) * np.exp(-decay * falls / 2)
+    right = tail_sums(tail_sums(up)[1:] * np.exp(decay * (rises + 1))) * np.exp(-decay * rises / 2)
+    left = _discounted_tail_sums(tail_sums(down)[2:], decay) * np.exp(-decay * falls / 2)
     kernel = np.concatenate([left[::-1], right]) / right[0]
 
     longest = 2**12 if top + depth < 300 else max(2**19, 32 * (top + depth))
@@ -68,10 +69,6 @@ def _factor(up: Floats, down: Floats, decay: float) -> tuple[Floats, float]:
     powers = np.exp(decay * np.arange(top + 1) / 2)
     total = float(scaled @ powers)
     return scaled / powers / total, 4 * error + abs(total - 1)
-
-
-def _tail_sums(values: Floats) -> Floats:
-    return np.cumsum(values[::-1])[::-1]
 
 
 def _discounted_tail_sums(values: Floats, decay: float) -> Floats:

@@ -45,7 +45,7 @@ class QueueLength(DeferredCount):
         if finite.any() and cut_matters(self._arrivals, t[finite].max()):
             raise AccuracyError("This mgf rests on batches too rare to have been tabulated.")
         values = np.full(t.shape, math.inf)
-        values[finite] = self._exponential_mean(t[finite] + 0j).real
+        values[finite] = self._exponential_mean(t[finite].astype(complex)).real
         return values
 
     def _exponential_mean(self, exponents: Complexes) -> Complexes:

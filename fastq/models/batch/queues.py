@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastq._arrays import totals_at
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.tabulated import geometric
@@ -103,7 +104,7 @@ class _BatchModel(Model):
     def _start(self, position: Position, full: bool) -> Floats:
         chains = self._stay(full)
         ahead, behind, shares = places(position, self._arrivals)
-        return np.bincount(chains.states(behind, 0, ahead, True), shares, chains.exits.size).reshape(chains.exits.shape)
+        return totals_at(chains.states(behind, 0, ahead, True), shares, chains.exits.size).reshape(chains.exits.shape)
 
     @remembered
     def _stay(self, full: bool) -> Stay:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fastq._arrays import tail_sums, totals_at
 from fastq._value import lazy
 from fastq.distributions.absorption import NO_JUMPS, AbsorptionTime, jumps, one_chain
 from fastq.errors import AccuracyError, TooLargeError
@@ -53,7 +54,7 @@ class Ahead:
             padded = np.append(leaving, np.zeros(states + rows))
             exits = np.empty((rows + 1, states))
             np.cumsum(padded[np.add.outer(np.arange(rows), np.arange(states))], axis=0, out=exits[:rows])
-            exits[rows] = np.cumsum(padded[::-1])[::-1][:states]
+            exits[rows] = tail_sums(padded)[:states]
             parts.append(exits)
         return np.hstack(parts)
 
@@ -81,7 +82,8 @@ def geometric_ahead(departures: Stream, decay: float, offset: int, exact: int) -
     if offset:
         out[0] = leaving[0].sum()
     parts = zip(passes, _falls(departures, offset, 0), _falls(departures, exact, offset))
-    return Ahead(jumps(*map(np.concatenate, parts), out), offset, leaving, float(out[0]))  # type: ignore[call-arg]
+    sources, targets, speeds = map(np.concatenate, parts)
+    return Ahead(jumps(sources, targets, speeds, out), offset, leaving, float(out[0]))
 
 
 def renewal_ahead(departures: Stream, heights: Floats, empty: float, decay: float) -> Ahead:
@@ -119,7 +121,7 @@ def fill_chain(rows: int, width: int, sources: Ints, added: Ints, targets: Ints,
     m = np.arange(rows)[:, None]
     start, end = (m * width + sources).ravel(), np.minimum((m + added) * width + targets, rows * width).ravel()
     every = np.tile(rates, rows)
-    return jumps(start, end, every, np.bincount(start, every * (start != end), rows * width + 1).astype(float))
+    return jumps(start, end, every, totals_at(start, every * (start != end), rows * width + 1))
 
 
 def direct_fill(rows: int, arrivals: Stream) -> Jumps:
@@ -197,7 +199,7 @@ class Stay:
 def _negated_generator(chain: Jumps, states: int) -> Floats:
     """Minus the generator, on the first states."""
     inside = (chain.sources < states) & (chain.targets < states)
-    flat = np.bincount(chain.sources[inside] * states + chain.targets[inside], chain.rates[inside], states * states)
+    flat = totals_at(chain.sources[inside] * states + chain.targets[inside], chain.rates[inside], states * states)
     return np.diag(chain.out[:states]) - flat.reshape(states, states)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fastq._arrays import totals_at
 from fastq._late import sparse, sparse_linalg
 from fastq.distributions import CountDistribution
 from fastq.distributions.tabulated import TabulatedCount
@@ -36,9 +37,8 @@ class Box:
         return _BoxLength(_marginal(self.law, node), step=self.step, high=math.inf, error=self.error)
 
     def covariance(self) -> Floats:
-        nodes = range(self.law.ndim)
-        centred = [np.arange(side) - np.arange(side) @ _marginal(self.law, j) for j, side in enumerate(self.law.shape)]
-        moments = [[np.einsum(self.law, nodes, centred[i], [i], centred[j], [j], []) for j in nodes] for i in nodes]
+        centred = [levels - (levels * self.law).sum() for levels in np.indices(self.law.shape, sparse=True)]
+        moments = [[(first * second * self.law).sum() for second in centred] for first in centred]
         return np.array(moments) * self.step**2
 
 
@@ -135,4 +135,4 @@ def _jumps(streams: list[Stream], forwards: bool, sides: tuple[int, ...]) -> tup
     source, every = np.concatenate(sources), np.concatenate(rates)
     inflows = sparse.csr_array((every, (np.concatenate(targets), source)), shape=(count, count))
     inflows.sort_indices()
-    return inflows, np.bincount(source, every, count)
+    return inflows, totals_at(source, every, count)

@@ -1,6 +1,5 @@
 """The second route to a geometric tandem's sojourn time: formula (4.6) of Bor's thesis, made stable."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -76,13 +75,7 @@ class _ContourSojourn(InvertedDistribution):
 
     @remembered
     def _moment(self, n: int) -> float:
-        radius = self._safe * max(0.5, 1 - 2 / n)
-        count = 48 + 20 * n * (n > 4) + 2 * n
-        turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
-        terms = self._lst(-radius * turns) * turns**-n
-        if not terms.mean().real > 1e-7 * np.abs(terms).max():
-            raise AccuracyError(f"Moment {n} is lost to rounding on the contour route. Use the exact view.")
-        return math.factorial(n) * float(terms.mean().real) / radius**n
+        return self._moment_by_circle(n, self._safe)
 
     def _mgf(self, t: Floats) -> Floats:
         if ((t > 0.9 * self._safe) & (t < self._slowest) & (self._safe < self._slowest)).any():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastq._arrays import tail_sums
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
 from fastq.models.batch.stay import require_likely
@@ -56,11 +57,11 @@ def _circle(departures: Stream, decay: float, rows: int, shifts: int, growth: fl
     padded = np.append(rates, np.zeros(rows))
     exits = np.empty((rows + 1, len(rates)))
     np.cumsum(padded[np.add.outer(np.arange(rows), np.arange(len(rates)))], axis=0, out=exits[:rows])
-    exits[rows] = np.cumsum(rates[::-1])[::-1]
+    exits[rows] = tail_sums(rates)
     return Points(
         -np.expm1(np.outer(logs, departures.sizes)) @ departures.rates,
         np.exp(np.outer(logs, np.arange(len(rates)))) @ exits.T,
-        -math.expm1(-decay) * weights,
+        weights * complex(-math.expm1(-decay)),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastq import _checks as check
+from fastq._arrays import totals_at
 from fastq._value import lazy, remembered
 from fastq.distributions import CountDistribution
 from fastq.distributions.simulated import SimulatedCount
@@ -46,7 +47,7 @@ class ProductForm(NetworkModel):
     def load(self) -> Floats:
         """For each node, the rate of tasks in normal batches over its capacity. An overloaded sender has rho = 1."""
         traffic = self._traffic
-        inflow = np.bincount(traffic.targets, traffic.flows.in_sizes * traffic.rates, len(self._departures))
+        inflow = totals_at(traffic.targets, traffic.flows.in_sizes * traffic.rates, len(self._departures))
         return inflow / self._capacities
 
     @property

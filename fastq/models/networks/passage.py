@@ -1,9 +1,11 @@
 """The exact sojourn time through two geometric nodes: two stays, joined at the moment of transit."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from fastq._arrays import totals_at
 from fastq._value import lazy
 from fastq.distributions.absorption import NO_JUMPS, AbsorptionTime
 from fastq.laws import Stream
@@ -37,7 +39,7 @@ def _fed_fill(rows: int, cap: int, direct: Stream, rises: Stream, decay: float, 
     def after(stream: Stream) -> np.ndarray:
         return np.where(q == cap, cap, np.maximum(q - stream.sizes, 0))
 
-    moves = [
+    moves: list[tuple[Any, ...]] = [
         (q, direct.sizes, q, direct.rates),
         (q, 0, np.minimum(q + rises.sizes, cap), rises.rates),
         (q[:1], 0, np.minimum(special.sizes, cap), special.rates),
@@ -133,9 +135,7 @@ class Passage:
             return _EndToEnd(self)
         own, other = self.stays[node], self.stays[1 - node]
         weights = self.weights * other.success.ravel()[self.states[1 - node]]
-        return StayTime(
-            own, np.bincount(self.states[node], weights, own.exits.size).reshape(own.exits.shape), self.error
-        )
+        return StayTime(own, totals_at(self.states[node], weights, own.exits.size).reshape(own.exits.shape), self.error)
 
 
 def _capped_geometric(decay: float, cap: int) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastq import _checks as check
+from fastq._arrays import totals_at
 from fastq.errors import ParameterError
 from fastq.laws import as_count
 from fastq.laws.counts import LARGEST_COUNT, CountLaw
@@ -49,7 +50,7 @@ def checked_routing(routing: Any, nodes: int) -> Any:
     sources, targets, chances, by_size = _entries(clean)
     for i in np.flatnonzero(~((chances >= 0) & (chances <= 1))):
         check.number(f"routing[{sources[i]}][{targets[i]}]", chances[i], 0, 1)
-    plain = np.bincount(sources, chances, nodes)
+    plain = totals_at(sources, chances, nodes)
     totals: dict[tuple[int, int | None], float] = {(int(plain.argmax()), None): plain.max()}
     for (source, _), table in by_size.items():
         for size, chance in table.items():

@@ -116,7 +116,8 @@ class SecondNode(CountDistribution):
         """c_j(y), the service that goes unused with j tasks at node 1."""
         rates = self._second.table()
         j = np.arange(len(rates) - 1)
-        return -np.append(rates[1:], 0 * j)[np.add.outer(j, j)] @ split(np.expm1(-np.outer(j + 1, logs)))
+        unused: Floats = np.pad(rates[1:], (0, len(j)))[np.add.outer(j, j)]
+        return -unused @ split(np.expm1(-np.outer(j + 1, logs)))
 
     def _panels(self) -> list[_Panel]:
         """Arcs that double in width away from y = 1, halved wherever a typical solution is not yet resolved."""

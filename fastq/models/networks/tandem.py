@@ -61,7 +61,7 @@ class SimulatedTandem(LaneView):
             require_stable(fed[-1][0].task_rate / fed[-1][1].task_rate, False, f"Node {len(fed) - 1}")
 
     @lazy
-    def _system(self) -> LaneSystem:  # type: ignore[override]
+    def _system(self) -> LaneSystem:
         """The nodes before the first overloaded one."""
         return self._model._first_nodes(len(self._model._stable_stand_ins))._lanes
 
@@ -93,7 +93,7 @@ class SimulatedTandem(LaneView):
             tasks = follower.follow(rng, starts)
             return [np.where(tasks.through, tasks.first_time + tasks.later_time, -1.0)], np.zeros(0)
 
-        return self._probe(probe, sum(typical_stay(*pair, _spare(*pair)) for pair in model._stand_ins))
+        return self._probe(probe, sum(typical_stay(fed, own, _spare(fed, own)) for fed, own in model._stand_ins))
 
 
 class Tandem(NetworkModel):

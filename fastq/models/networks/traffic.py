@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastq._arrays import totals_at
 from fastq._late import sparse, sparse_linalg
 from fastq.errors import AccuracyError
 from fastq.laws import Stream
@@ -48,7 +49,7 @@ class Traffic:
     def inflow(self, node: int) -> Stream:
         own = slice(*self.flows.in_bounds[node : node + 2])
         sizes, which = np.unique(self.flows.in_sizes[own], return_inverse=True)
-        rates = np.bincount(which, self.rates[own]).astype(float)
+        rates = totals_at(which, self.rates[own])
         return Stream(sizes[rates > 0], rates[rates > 0])
 
     def sweep(self, seen: Floats) -> float:
@@ -107,11 +108,18 @@ def _unsolved(arriving: list[Table], leaving: list[Table], links: Links) -> Traf
     outside = Links(entered, entered, 0 * entered, *map(np.concatenate, zip(*arriving)))
     sources, targets, taken, given, rates = map(np.concatenate, zip(outside, links))
     order = np.argsort(targets, kind="stable")
+    out_sizes, out_rates = map(np.concatenate, zip(*leaving))
+    in_bounds = np.searchsorted(targets[order], np.arange(nodes + 1))
+    out_bounds = np.cumsum([0, *(len(sizes) for sizes, _ in leaving)])
     flows = Flows(
-        np.searchsorted(targets[order], np.arange(nodes + 1)),
-        *(column[order] for column in (sources, taken, given, rates)),
-        np.cumsum([0, *(len(sizes) for sizes, _ in leaving)]),
-        *map(np.concatenate, zip(*leaving)),
+        in_bounds,
+        sources[order],
+        taken[order],
+        given[order],
+        rates[order],
+        out_bounds,
+        out_sizes,
+        out_rates,
         np.zeros(nodes),
     )
     return Traffic(flows, links, np.full(nodes, math.inf), *np.zeros((2, nodes)), *np.empty((2, len(order))))
@@ -164,7 +172,8 @@ def solve_feedback(rows: Ints, columns: Ints, entries: Floats, right: Floats) ->
     n = len(right)
     try:
         if n <= _LARGEST_DENSE:
-            return np.linalg.solve(np.eye(n) - np.bincount(rows * n + columns, entries, n * n).reshape(n, n), right)
+            dense = np.eye(n) - totals_at(rows * n + columns, entries, n * n).reshape(n, n)
+            return np.linalg.solve(dense, right).astype(float)
         matrix = sparse.eye_array(n, format="csc") - sparse.csc_array((entries, (rows, columns)), shape=(n, n))
         return sparse_linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve(right)
     except (np.linalg.LinAlgError, RuntimeError):

@@ -10,7 +10,6 @@ import numpy as np
 
 from fastq._value import remembered
 from fastq.distributions.inverted import InvertedDistribution
-from fastq.errors import AccuracyError
 from fastq.inversion import Transform, talbot
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.brownian import wedge_integral
@@ -112,13 +111,7 @@ class WedgeLaw(InvertedDistribution):
 
     @remembered
     def _moment(self, n: int) -> float:
-        count = 48 + 20 * n
-        radius = self._abscissa() * max(0.5, 1 - 2 / n)
-        turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
-        moment = math.factorial(n) * float((self._lst(-radius * turns) * turns**-n).mean().real) / radius**n
-        if not moment > 0:
-            raise AccuracyError(f"Moment {n} of this limit is lost to rounding.")
-        return moment
+        return self._moment_by_circle(n, self._abscissa())
 
     def _abscissa(self) -> float:
         return self._singular * self._unit

@@ -132,7 +132,7 @@ class GivenSizeSojourn(ContinuousDistribution):
     def _first_pole(self) -> float:
         def reciprocal(t: Floats) -> Floats:
             """1 / mgf, which is real, but for a positive factor."""
-            exponent, denominator = self._lst_parts(-np.atleast_1d(t) + 0j)
+            exponent, denominator = self._lst_parts(-np.atleast_1d(t).astype(complex))
             return (np.exp(1j * exponent.imag) * denominator).real
 
         edge = (self._idle / (1 + math.sqrt(self._load))) ** 2

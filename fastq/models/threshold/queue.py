@@ -140,7 +140,7 @@ class ThresholdQueue(Model):
     def waiting_pgf(self, z: ArrayLike, x: ArrayLike) -> Any:
         """E[z^backlog x^filling], for real or complex points in the unit disk. There must be no timeout."""
         if self._timeout is not None:
-            raise ParameterError("waiting_pgf needs timeout=None. With a timeout, use waiting_time(part=part).pgf(z).")
+            raise ParameterError("waiting_pgf needs timeout=None. With a timeout, use waiting_time(part=...).pgf(z).")
         return arguments.at_points(self._waits.joint_pgf, z=z, x=x)
 
     def by_threshold(self) -> list["ThresholdQueue"]:
