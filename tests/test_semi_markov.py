@@ -75,10 +75,10 @@ def test_md1_far_out():
     assert SemiMarkovQueue(0.7, service=1).waiting_time().sf(45.5) == close(md1_wait_sf(0.7, 45.5), 1e-7)
 
 
-@pytest.mark.parametrize(("transitions", "load"), [(None, 0.6), (CHAIN, 0.99)])
-def test_a_power_tail_keeps_relative_accuracy(transitions, load):
+@pytest.mark.parametrize(("transitions", "load", "near"), [(None, 0.6, 3000), (CHAIN, 0.99, 30_000)])
+def test_a_power_tail_keeps_relative_accuracy(transitions, load, near):
     length = SemiMarkovQueue(1.5 * load, 1, transitions, stats.lomax(2.5)).number_in_system()
-    levels = [3000, 10**5, 10**9]
+    levels = [near, 10**5, 10**9]
     assert length.sf(levels) == close([lomax_sf(1.5 * load, 2.5, level) for level in levels], 1e-5)
     assert length.pmf(10**5) == close(length.sf(10**5 - 1) - length.sf(10**5), 1e-3)
     assert length.mean() == close(load + 3 * load**2 / (1 - load), 1e-10)

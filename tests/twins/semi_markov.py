@@ -1,11 +1,14 @@
 """The semi-Markov queue by brute force: a continuous-time chain for phase-type services, and sums for one type."""
 
 import math
+from functools import partial
 
 import mpmath
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import expm_multiply, spsolve
+from scipy.sparse import linalg
+
+spsolve = partial(linalg.spsolve, permc_spec="NATURAL")  # the matrices are banded
 
 
 class PhaseQueue:
@@ -40,7 +43,7 @@ class PhaseQueue:
                 [-rate * sparse.eye(self.types), rate * sparse.kron(sizes[None], self.begin[1])],
                 [
                     sparse.kron(np.eye(levels, 1), self.finish),
-                    self._serving(levels) + rate * sparse.kron(rises, np.eye(size)),
+                    self._serving(levels) + rate * sparse.kron(rises, sparse.eye(size), "csr"),
                 ],
             ],
             "csc",
@@ -58,7 +61,8 @@ class PhaseQueue:
 
     def _serving(self, levels):
         restart = self.finish @ self.begin[0]
-        return sparse.kron(sparse.eye(levels), self.within) + sparse.kron(sparse.eye(levels, k=-1), restart)
+        stays, falls = sparse.eye(levels), sparse.eye(levels, k=-1)
+        return sparse.kron(stays, self.within, "csr") + sparse.kron(falls, restart, "csr")
 
     def over_time(self):
         return np.append(self.idle.sum(), self.busy.sum(axis=1))
@@ -86,7 +90,7 @@ class PhaseQueue:
         state, generator = self.delay(position, served)
         values = []
         for gap in np.diff(times, prepend=0.0):
-            state = expm_multiply(generator.T * gap, state)
+            state = linalg.expm_multiply(generator.T * gap, state)
             values.append(state.sum())
         return np.array(values)
 

@@ -189,7 +189,7 @@ class Delay(ContinuousDistribution):
         tilts = largest - 2.0 ** np.arange(9) / top
         if not len(tilts := tilts[tilts * top >= _LEAST_TILT]):
             return 0.0, 1.0
-        heights = 1 - self._work.complement(-tilts + 0j).real / self._above_zero
+        heights = 1 - self._work.complement(-tilts.astype(complex)).real / self._above_zero
         bounds = np.where(heights >= 1, heights * np.exp(-tilts * top / 2), math.inf)
         best = bounds.argmin()
         return (float(tilts[best]), float(heights[best])) if bounds[best] < 1 else (0.0, 1.0)

@@ -86,11 +86,11 @@ class ExtendedCount(CountDistribution):
 
     def __init__(self, head: Floats, tail: PeriodicTail | InvertedTail, error: float) -> None:
         self._head, self._tail = head, tail
-        overlap = len(head) - 1.0 - np.arange(min(256, len(head) // 4) if isinstance(tail, InvertedTail) else 1)
-        above, errors = tail.chances(overlap, True)
+        overlap = len(head) - 1 - np.arange(min(256, len(head) // 4) if isinstance(tail, InvertedTail) else 1)
+        above, errors = tail.chances(overlap.astype(float), True)
         rest = float(above[0]) if above[0] > 8 * errors[0] else min(self._extrapolated(), 8 * errors[0])
         self._sums = accumulate(head, rest)
-        misses = np.abs(self._sums[1, overlap.astype(np.int64)] - above)
+        misses = np.abs(self._sums[1, overlap] - above)
         self._error = error + abs(math.fsum(head.tolist()) + rest - 1) + 2 * (misses + errors).max() + ROUNDING
         if not self._error < WORST_ERROR:
             raise AccuracyError(f"The probabilities of this law are only good to {self._error:.1e}.")

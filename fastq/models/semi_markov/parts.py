@@ -207,12 +207,12 @@ class IntegratedPart(Part):
         return self._panels[0]
 
     @lazy
-    def error(self) -> float:  # type: ignore[override]
+    def error(self) -> float:
         _, areas, rest = self._panels
         return abs((math.fsum(areas) + rest) / self.law.mean - 1)
 
     @lazy
-    def jumps(self) -> Jumps:  # type: ignore[override]
+    def jumps(self) -> Jumps:
         law = self.law
         places = np.array([law.low, law.high] if law.high < math.inf else [law.low])
         steps = np.zeros(len(places))
@@ -261,9 +261,7 @@ class IntegratedPart(Part):
         """The times past which the area under the sf is a rounding error, and past which it is a far smaller one."""
         edges, areas, rest = self._panels
         beyond = tails(areas) + rest
-        return [
-            edges[min(np.count_nonzero(beyond > share * self.law.mean) + 1, len(areas))] for share in (1e-18, 1e-28)
-        ]
+        return [edges[min(int((beyond > share * self.law.mean).sum()) + 1, len(areas))] for share in (1e-18, 1e-28)]
 
     @lazy
     def _panels(self) -> tuple[Floats, Floats, float]:
@@ -307,7 +305,7 @@ def _poisson_mixture(means: Floats, weights: Floats, most: int) -> Floats:
 
 def _poisson_edges(most: int) -> Floats:
     """Means between which each Poisson probability up to `most` is smooth."""
-    return np.arange(0, math.sqrt(most) + 12, 0.75) ** 2
+    return np.arange(0, math.sqrt(most) + 12, 0.75, dtype=float) ** 2
 
 
 def _sf(law: DurationLaw, x: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastq._value import _identity, lazy, remembered
+from fastq._value import lazy, remembered
 from fastq.errors import AccuracyError, ParameterError, TooLargeError, require_stable
 from fastq.laws import CountLaw, DurationLaw
 from fastq.models.semi_markov.arguments import ServiceTable
@@ -30,7 +30,7 @@ class System:
 
         def place(law: DurationLaw) -> int:
             if id(law) not in places:
-                places[id(law)] = places.setdefault((_identity(law),), len(self.laws))
+                places[id(law)] = places.setdefault((law.identity(),), len(self.laws))
                 if places[id(law)] == len(self.laws):
                     self.laws.append(law)
             return places[id(law)]
