@@ -21,9 +21,10 @@ $ make bench       # installs the peers, runs every row below, and prints the ra
 $ make bench-page  # rewrites this page from that run
 ```
 
-Each row times fastq and its rival in turns, in one process, with kernels already compiled, and keeps the best time of each.
-Wherever the two do the same work, the run fails unless their answers agree. fastq's time includes building the model and
-checking its arguments. Linear algebra gets one thread. Times on a shared machine move by tens of percent, so read the ratios.
+Each row times fastq and its rival in turns, in one process, with kernels already compiled, and keeps the best time of
+each. Wherever the two do the same work, the run fails unless their answers agree. fastq's time includes building the
+model and checking its arguments. Linear algebra gets one thread. Times on a shared machine move by tens of percent, so
+read the ratios.
 
 Measured on {hardware}, with {software}.
 

@@ -1,13 +1,20 @@
 """Small array operations that numpy lacks a name for."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.arrays import Floats
 
 
-def totals_at(places: Ints, amounts: Floats, length: int = 0) -> Floats:
+def joined_columns(parts: Iterable[Iterable[Any]]) -> list[Any]:
+    """Each part is a few arrays. Gives all the first ones end to end, then all the second ones, and so on."""
+    return [np.concatenate(column, axis=None) for column in zip(*parts)]
+
+
+def totals_at(places: NDArray[np.integer[Any]], amounts: Floats, length: int = 0) -> Floats:
     """The amounts added up by place. `np.bincount` alone gives integers when there are none."""
     return np.bincount(places, amounts, length).astype(np.float64, copy=False)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastq._arrays import tail_sums, totals_at
+from fastq._arrays import joined_columns, tail_sums, totals_at
 from fastq._value import lazy
 from fastq.distributions.absorption import NO_JUMPS, AbsorptionTime, jumps, one_chain
 from fastq.errors import AccuracyError, TooLargeError
@@ -81,8 +81,9 @@ def geometric_ahead(departures: Stream, decay: float, offset: int, exact: int) -
     out = np.full(offset + exact, departures.total)
     if offset:
         out[0] = leaving[0].sum()
-    parts = zip(passes, _falls(departures, offset, 0), _falls(departures, exact, offset))
-    sources, targets, speeds = map(np.concatenate, parts)
+    sources, targets, speeds = joined_columns(
+        [passes, _falls(departures, offset, 0), _falls(departures, exact, offset)]
+    )
     return Ahead(jumps(sources, targets, speeds, out), offset, leaving, float(out[0]))
 
 

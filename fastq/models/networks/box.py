@@ -37,7 +37,8 @@ class Box:
         return _BoxLength(_marginal(self.law, node), step=self.step, high=math.inf, error=self.error)
 
     def covariance(self) -> Floats:
-        centred = [levels - (levels * self.law).sum() for levels in np.indices(self.law.shape, sparse=True)]
+        axes: Any = np.indices(self.law.shape, sparse=True)
+        centred = [levels - (levels * self.law).sum() for levels in axes]
         moments = [[(first * second * self.law).sum() for second in centred] for first in centred]
         return np.array(moments) * self.step**2
 

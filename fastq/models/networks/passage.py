@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastq._arrays import totals_at
+from fastq._arrays import joined_columns, totals_at
 from fastq._value import lazy
 from fastq.distributions.absorption import NO_JUMPS, AbsorptionTime
 from fastq.laws import Stream
@@ -46,8 +46,7 @@ def _fed_fill(rows: int, cap: int, direct: Stream, rises: Stream, decay: float, 
         (q, feeds.sizes * (feeds.sizes <= q), after(feeds), feeds.rates),
         (q, 0, after(drains), drains.rates),
     ]
-    columns = zip(*(np.broadcast_arrays(*move) for move in moves))
-    return fill_chain(rows, cap + 1, *(np.concatenate(parts, axis=None) for parts in columns))
+    return fill_chain(rows, cap + 1, *joined_columns(np.broadcast_arrays(*move) for move in moves))
 
 
 class Passage:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastq import _checks as check
-from fastq._arrays import totals_at
+from fastq._arrays import joined_columns, totals_at
 from fastq.errors import ParameterError
 from fastq.laws import as_count
 from fastq.laws.counts import LARGEST_COUNT, CountLaw
@@ -123,5 +123,5 @@ def links(routing: Any, rebatch: Rebatch | None, departures: list[Table]) -> Lin
             given, probabilities = laws[int(sizes[i])].atoms()
             parts.append(Links(*np.broadcast_arrays(source, target, sizes[i], given, rates[i] * probabilities)))
             rates[i] = 0
-    joined = Links(*map(np.concatenate, zip(*parts)))
+    joined = Links(*joined_columns(parts))
     return Links(*(column[(joined.rates > 0) & (joined.given > 0)] for column in joined))  # type: ignore[arg-type]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastq._arrays import totals_at
+from fastq._arrays import joined_columns, totals_at
 from fastq._late import sparse, sparse_linalg
 from fastq.errors import AccuracyError
 from fastq.laws import Stream
@@ -105,10 +105,10 @@ def _rests_on_lost_rates(traffic: Traffic, cut_at: Ints) -> bool:
 def _unsolved(arriving: list[Table], leaving: list[Table], links: Links) -> Traffic:
     nodes = len(leaving)
     entered = np.repeat(np.arange(nodes), [len(sizes) for sizes, _ in arriving])
-    outside = Links(entered, entered, 0 * entered, *map(np.concatenate, zip(*arriving)))
-    sources, targets, taken, given, rates = map(np.concatenate, zip(outside, links))
+    outside = Links(entered, entered, 0 * entered, *joined_columns(arriving))
+    sources, targets, taken, given, rates = joined_columns([outside, links])
     order = np.argsort(targets, kind="stable")
-    out_sizes, out_rates = map(np.concatenate, zip(*leaving))
+    out_sizes, out_rates = joined_columns(leaving)
     in_bounds = np.searchsorted(targets[order], np.arange(nodes + 1))
     out_bounds = np.cumsum([0, *(len(sizes) for sizes, _ in leaving)])
     flows = Flows(
