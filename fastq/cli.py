@@ -189,6 +189,59 @@ def slurm(
     typer.echo(script.encode(errors="surrogateescape"), nl=False)
 
 
+@app.command()
+def tune(
+    trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A log of requests: CSV, TSV or Parquet, or gzipped.")],
+    service: Annotated[
+        str, typer.Option(metavar="EXPRESSION", help='The seconds that a batch of n takes, such as "0.05 + 0.004*n".')
+    ],
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the advice and its report.")],
+    target: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Find the least busy server that keeps the 99th percentile within this."),
+    ] = None,
+    goal: Annotated[str, typer.Option(metavar="p99|mean", help="The latency to make least, without a target.")] = "p99",
+    max_capacity: Annotated[int, typer.Option(metavar="N", help="The largest batch to try.")] = 256,
+    column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The column of times, by name or by place from 1.")
+    ] = None,
+    unit: Annotated[
+        str | None,
+        typer.Option("--unit", metavar="UNIT", help="Of times that are numbers: s, ms, us, ns, min, h or d."),
+    ] = None,
+    date_order: Annotated[
+        str | None, typer.Option(metavar="dmy|mdy|ymd", help="How to read a date such as 01/02/03.")
+    ] = None,
+) -> None:
+    """Advise a batch size, threshold and timeout from a log of requests.
+
+    It replays the log under every setting, and writes advice.json, results.csv and report.html.
+
+    Exit status: 0 if it gave advice, even if no setting meets the target; 2 for bad input.
+    """
+    with exits():
+        from fastq import _checks as check
+        from fastq.tune.advice import GOALS, advise
+        from fastq.tune.outputs import ADVICE, REPORT, RESULTS, Findings, prepare_folder
+        from fastq.tune.service import Service
+        from fastq.tune.trace import read_trace
+        from fastq.tune.wording import what_was_read
+
+        goal = check.choice("--goal", goal.lower(), GOALS)
+        target = None if target is None else check.positive("--target", target)
+        times_by_size = Service(service, max_capacity)
+        requests = read_trace(trace, column, unit, date_order)
+        prepare_folder(out, trace)
+        say(what_was_read(requests))
+        for note in requests.notes:
+            say(f"Note: {note}", error=True)
+        findings = Findings(advise(requests, times_by_size, goal, target))
+        findings.write(out)
+    for paragraph in findings.paragraphs():
+        say("\n".join(["", *paragraph]))
+    say(f"\nAdvice: {out / ADVICE}\nTable:  {out / RESULTS}\nReport: {out / REPORT}")
+
+
 def say(text: str, error: bool = False) -> None:
     """Print plain text. What came from a user's file cannot steer the terminal."""
     print(printable(text), file=sys.stderr if error else sys.stdout, flush=True)

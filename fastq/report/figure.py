@@ -130,10 +130,10 @@ def _draw(plot: Plot, selected: Curves) -> Any:
         if panel.has_data():
             if plot.log_x and selected.categories is None:
                 panel.set_xscale("log")
-                _log_ticks(panel.xaxis, *panel.get_xlim())
+                log_ticks(panel.xaxis, *panel.get_xlim())
             if plot.log_y:
                 panel.set_yscale("log")
-                _log_ticks(panel.yaxis, *panel.get_ylim())
+                log_ticks(panel.yaxis, *panel.get_ylim())
     if keys:
         drawing.legend(*zip(*keys), loc="outside upper left", ncols=per_row, handlelength=2.4, columnspacing=1.6)
     return drawing
@@ -192,7 +192,7 @@ def _legend(plot: Plot, selected: Curves) -> list[tuple[Any, str]]:
     return [(handle, " " * name.startswith("_") + _label(name)) for handle, name in keys]  # matplotlib hides _names
 
 
-def _log_ticks(axis: Any, low: float, high: float) -> None:
+def log_ticks(axis: Any, low: float, high: float) -> None:
     """Plain numbers where they are short. matplotlib's own labels need its slow TeX parser."""
     from matplotlib import ticker
 

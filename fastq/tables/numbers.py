@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from fastq.tables.layout import NO_SEPARATOR
 from fastq.tables.read import Table
 
 
@@ -41,7 +42,10 @@ def numbers(table: Table, name: str) -> NDArray[np.int64] | NDArray[np.float64]:
         _refuse(table, name, column.is_null(nan_is_null=True), "is empty. Fill it in, or remove the row.")
         return _converted(column) if pa.types.is_integer(column.type) else column.cast(pa.float64()).to_numpy()
     column = column.fill_null("")
-    if table.separator in (",", None) and pc.all(pc.match_substring_regex(column, r"^-?\d+(\.\d+)?$")).as_py():
+    if (
+        table.separator in (",", NO_SEPARATOR, None)
+        and pc.all(pc.match_substring_regex(column, r"^-?\d+(\.\d+)?$")).as_py()
+    ):
         return _converted(column)
     _refuse(table, name, pc.equal(column, ""), "is empty. Fill it in, or remove the row.")
     fits = {mark: pc.match_substring_regex(column, pattern) for mark, pattern in _PATTERNS.items()}

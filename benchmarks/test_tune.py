@@ -1,0 +1,43 @@
+"""`fastq tune` from end to end, each run in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pytest
+
+
+def write_trace(path, count):
+    """Dates and two columns of numbers, at a rate that swings between 10 and 70 a second."""
+    rng = np.random.default_rng(1)
+    seconds = np.cumsum(rng.exponential(1, count) / (40 + 30 * np.sin(np.arange(count) / 5000)))
+    moments = np.datetime64("2024-05-31", "us") + (seconds * 1e6).astype("timedelta64[us]")
+    sizes = rng.integers(1, 5000, (2, count))
+    pyarrow.csv.write_csv(pa.table({"time": moments, "input": sizes[0], "output": sizes[1]}), path)
+
+
+def tune(folder, count):
+    """The seconds and the bytes that it takes."""
+    write_trace(folder / "trace.csv", count)
+    command = [sys.executable, "-m", "fastq", "tune", "trace.csv", "--service", "0.05 + 0.004*n", "--out", "advice"]
+    start = time.perf_counter()
+    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    _, process.returncode, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    (folder / "trace.csv").unlink()
+    assert process.returncode == 0
+    assert json.loads((folder / "advice/advice.json").read_text())["trace"]["requests"] == count
+    return seconds, usage.ru_maxrss * 1024
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
+def test_ten_times_the_requests(record, tmp_path):
+    tune(tmp_path, 1000)
+    (small, _), (large, memory) = tune(tmp_path, 10**6), tune(tmp_path, 10**7)
+    record("tune: ten million requests", "one million", large / small, at_most=12, ours=large, theirs=small)
+    record("tune: ten million requests (memory)", "1 GB", memory / 1e9, at_most=2)

@@ -1,0 +1,120 @@
+"""Chooses among the settings without fitting the noise of one trace.
+
+Requests come in bursts, so it is always whole blocks of the trace that are held out or resampled, never requests.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastq.simulation.view import generators
+from fastq.tune.search import SEED, Score, Scorer, Setting, all_settings, block_cuts
+from fastq.tune.service import Service
+from fastq.tune.trace import Trace
+from fastq_kernels.arrays import Floats, Ints
+from fastq_sweeps.progress import progress_bar
+
+GOALS = ("p99", "mean")
+SPEED_UP = 1.5
+RESAMPLES = 1000
+CONFIDENCE = 0.95
+
+_LEAST_WINS, _LEAST_GAIN = 0.9, 0.02
+_AS_GOOD = 1.01
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """How the winner on half of the blocks does on the other half, against the best setting that never waits."""
+
+    wins: float
+    median_gain: float
+
+    @property
+    def convincing(self) -> bool:
+        return self.wins >= _LEAST_WINS and self.median_gain >= _LEAST_GAIN
+
+
+@dataclass(frozen=True)
+class Advice:
+    trace: Trace
+    service: Service
+    goal: str
+    target: float | None
+    cuts: Ints
+    scores: dict[Setting, Score]
+    confidence: dict[Setting, float]
+    """With a target: the share of resampled traces in which at most 1% of the requests are late."""
+    held_out: HeldOut
+    setting: Setting
+    faster: Score
+    """Of that setting, if the same requests came SPEED_UP times as fast."""
+    latencies: Floats
+    no_waiting: Setting
+    no_waiting_latencies: Floats
+
+    @property
+    def score(self) -> Score:
+        return self.scores[self.setting]
+
+    @property
+    def target_met(self) -> bool | None:
+        return None if self.target is None else self.confidence[self.setting] >= CONFIDENCE
+
+    def best(self, figure: str) -> Setting:
+        """On this very trace, noise and all."""
+        return min(self.scores, key=lambda setting: getattr(self.scores[setting], figure))
+
+
+def advise(trace: Trace, service: Service, goal: str, target: float | None) -> Advice:
+    cuts, settings = block_cuts(trace.times), all_settings(service)
+    scorer = Scorer(trace.times, service, cuts, target)
+    with progress_bar("settings replayed", len(settings)) as advance:
+        scores = scorer.scores(settings, advance)
+    confidence = {} if target is None else _confidence(scores, cuts)
+    held_out = _held_out(scores, goal) if len(cuts) > 2 else HeldOut(0.0, 0.0)
+    hurried = Scorer(trace.times / SPEED_UP, service, cuts, target)
+
+    def choose(candidates: list[Setting], figure: str) -> tuple[Setting, Score]:
+        """The best candidate's threshold and timeout, with the least capacity that is as good at both speeds."""
+        rule = min(candidates, key=lambda setting: (getattr(scores[setting], figure), scores[setting].mean))[1:]
+        alike = [setting for setting in candidates if setting[1:] == rule]
+        faster = hurried.scores(alike, lambda _: None)
+        excess = np.maximum(*(_excess(alike, speed.__getitem__, figure) for speed in (scores, faster)))
+        setting = alike[int((excess <= max(_AS_GOOD, excess.min())).argmax())]
+        return setting, faster[setting]
+
+    plain = chosen = choose([setting for setting in settings if setting.threshold == 1], goal)
+    if safe := [setting for setting, share in confidence.items() if share >= CONFIDENCE]:
+        chosen = choose(safe, "busy_time")
+    elif target is None and held_out.convincing:
+        chosen = choose(settings, goal)
+    latencies = scorer.latencies(chosen[0])
+    without = latencies if plain[0] == chosen[0] else scorer.latencies(plain[0])
+    return Advice(
+        trace, service, goal, target, cuts, scores, confidence, held_out, *chosen, latencies, plain[0], without
+    )
+
+
+def _excess(settings: list[Setting], score: Callable[[Setting], Score], figure: str) -> Floats:
+    values = np.array([getattr(score(setting), figure) for setting in settings]) + 1e-100
+    return values / values.min()
+
+
+def _held_out(scores: dict[Setting, Score], goal: str) -> HeldOut:
+    training, test = np.array([score.halves[goal] for score in scores.values()]).transpose(1, 0, 2)
+    never_waits = np.array([setting.threshold == 1 for setting in scores])
+    halvings = np.arange(test.shape[1])
+    winner = test[training.argmin(axis=0), halvings]
+    plain = test[never_waits].min(axis=0)  # a capacity fitted to the other half would be too easy to beat
+    gains = (plain - winner) / np.maximum(plain, 1e-100)
+    return HeldOut(float((gains > 0).mean()), float(np.median(gains)))
+
+
+def _confidence(scores: dict[Setting, Score], cuts: Ints) -> dict[Setting, float]:
+    sizes = np.diff(cuts)
+    rng = generators(SEED, 1, "resamples")[0]
+    repeats = rng.multinomial(len(sizes), np.full(len(sizes), 1 / len(sizes)), RESAMPLES).astype(float)
+    allowed = repeats @ sizes
+    return {setting: float((100 * (repeats @ score.late) <= allowed).mean()) for setting, score in scores.items()}
