@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from twins import infinite_server as twin
 
 import fastq as fq
 from fastq.models.infinite_server.poisson_sum import PoissonSum
+from twins import infinite_server as twin
 
 Queue = fq.InfiniteServerQueue
 UNIT = fq.Exponential(1)

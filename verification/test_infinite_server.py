@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from harness import assert_coverage, assert_within_error, covers
 from scipy import stats
-from twins import infinite_server as twin
 
 import fastq as fq
+from twins import infinite_server as twin
 
 
 def random_service(rng):

@@ -107,7 +107,7 @@ def _blurred_from(law: ScipyDuration) -> float:
     with np.errstate(all="ignore"):
         ages = law.isf(tails)
     sharp = np.abs(staying(law, ages) / tails - 1) < 1e-3
-    return math.inf if sharp.all() else float(ages[max(sharp.argmin() - 1, 0)])
+    return math.inf if sharp.all() else float(ages[max(int(sharp.argmin()) - 1, 0)])
 
 
 def _merged(nodes: Floats) -> Floats:
