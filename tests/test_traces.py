@@ -125,6 +125,8 @@ def test_a_doubt_names_the_flag_that_settles_it(read, lines, message, flags, spa
         (["time"], "no rows"),
         (["name,city", "ann,Oslo", "bob,Rome"], "no column"),
         (["time", "1", "2", "oops", "4"], "row 4.*'oops'"),
+        (["n/a", "1", "2"], "row 1.*not a time"),
+        (["1717163100,025", "1717163101,5"], "decimal mark"),
         (["time", "1", "2", "inf"], "row 4.*finite"),
         (["at,n", "2024-01-01 10:00,1", ",2", "2024-01-01 10:01,3"], "row 3.*empty"),
         (["2024-01-01 10:00", "2024-02-30 10:00", "2024-03-01 10:00"], "row 2.*not a date"),

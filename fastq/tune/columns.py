@@ -62,7 +62,7 @@ def time_columns(table: Table, asked: str | None) -> tuple[list[str], str]:
     likely = days + clocks + [name for name in numeric if _suggests_times(table, name)]
     if not likely and len(numeric) == 1 and (len(kinds) == 1 or _rises(table.columns[numeric[0]])):
         likely = numeric
-    if likely:
+    if likely and not _is_one_number_split(table, numeric):
         name = _only(table, likely)
         return [name], kinds[name] or NUMBER
     advice = "It needs dates, such as 2024-05-31 13:45:00.250, or numbers of seconds."
@@ -101,6 +101,13 @@ def _suggests_times(table: Table, name: str) -> bool:
         return False
     values = _rough_values(column)
     return any(map(_TIME_WORDS.fullmatch, words)) or (len(values) > 0 and bool(epoch_unit(float(np.median(values)))))
+
+
+def _is_one_number_split(table: Table, numeric: list[str]) -> bool:
+    """Rows such as 1717163100,025: no number starts with that 0, so the comma may be a decimal mark."""
+    if table.has_header or table.separator != "," or not len(numeric) == len(table.columns) == 2:
+        return False
+    return bool(pc.any(pc.match_substring_regex(sample_of(table.columns[numeric[1]]), r"^0\d")).as_py())
 
 
 def _rises(column: Any) -> bool:

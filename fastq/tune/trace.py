@@ -1,5 +1,6 @@
 """The times of the requests in a log file."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,8 @@ from fastq_kernels.arrays import Floats
 
 _EMPTY = "is empty. Fill it in, or remove the row."
 _LONGEST_SPAN = 1e12
+_NO_VALUE = re.compile(r"[-+]?inf(inity)?|na[nt]?|n/a|null|none|-+|\?|#(n/a|[\w/]+[!?])", re.IGNORECASE)
+"""A first cell such as these is a missing time, though it looks like a header."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,12 @@ def read_trace(path: Path, column: str | None = None, unit: str | None = None, d
     table = read_table(path, [column] if column and not column.strip().isdecimal() else ())
     names, kind = time_columns(table, column)
     notes, first = list(table.notes), names[0]
-    if empty := int(table.rows[-1] - table.rows[0]) + 1 - len(table.rows):
+    if _NO_VALUE.fullmatch(first):
+        raise ParameterError(
+            f"{table.source}, row {table.rows[0] - 1}: {first!r} is not a time. Mend or remove the row."
+        )
+    start = table.rows[0] if table.has_header or notes else 1
+    if empty := int(table.rows[-1] - start) + 1 - len(table.rows):
         notes.append(f"{table.source}: skipped {empty:,} empty row{'s' * (empty > 1)}.")
     cells = table.columns[first]
     if kind == NUMBER or (given and is_text(cells) and _is_digits(sample_of(cells))):

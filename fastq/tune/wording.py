@@ -84,7 +84,7 @@ def reasons(advice: Advice) -> list[str]:
     """What waiting gains or costs, and what more traffic would do."""
     goal, held_out, plain = GOAL_NAMES[advice.goal], advice.held_out, advice.scores[advice.no_waiting]
     tested = (
-        f"on parts of the trace that it was not chosen on, it won {held_out.wins:.0%} of the time, with a median gain "
+        f"on the parts of the trace that were held out, it won {held_out.wins:.0%} of the time, with a median gain "
         f"of {held_out.median_gain:.1%}"
     )
     lines = []
@@ -96,9 +96,7 @@ def reasons(advice: Advice) -> list[str]:
         best = advice.best(advice.goal)
         gain = 1 - getattr(advice.scores[best], advice.goal) / (getattr(plain, advice.goal) or 1)
         if best.threshold > 1 and 0.005 < gain < 1:
-            lines.append(
-                f"Waiting to fill batches lowers the {goal} by {gain:.0%} on this trace, but {tested}. That may be noise."
-            )
+            lines.append(f"Waiting lowers the {goal} by {gain:.0%} on this trace, but that may be noise: {tested}.")
         else:
             lines.append(
                 f"Waiting to fill batches does not lower the {goal}. To trade latency for work, give --target."
