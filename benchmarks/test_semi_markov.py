@@ -124,7 +124,7 @@ def test_simulation_against_cimba(race):
     def theirs():
         model, window = Batches(), cb.Window(warmup=0, duration=customers / 0.9)
         results = cb.Experiment(model, replications=1, window=window, seed=1).run(workers=1)
-        return cb.analysis.summary(results[model].waiting)[0].mean / 0.9 + 1
+        return np.mean(results[model].waiting.values) / 0.9 + 1
 
     def ours():
         return MODELS["SemiMarkovQueue"](0.9).simulate(customers * 4 // 3, seed=1, n_jobs=1).sojourn_time().mean()

@@ -85,6 +85,20 @@ def test_a_power_tail_keeps_relative_accuracy(transitions, load, near):
     assert length.var() == length.mgf(1e-3) == math.inf
 
 
+def test_a_power_tail_that_scipy_rounds_away():
+    queue = SemiMarkovQueue(0.3, service=stats.fisk(3))
+    far = 0.3 / (1 - queue.load) / 2 * (0.3 / 1e7) ** 2  # one long service, of sf 1 / x^3
+    assert queue.number_in_system().sf(10**7) == close(far, 1e-3)
+    assert queue.number_in_system().error < 1e-12
+
+
+def test_densities_at_their_ends():
+    queue = SemiMarkovQueue(0.5, service=fq.Gamma(0.3, 1))
+    start = 0.5 * stats.gamma(0.3, scale=1 / 0.3).pdf(1e-20)
+    assert queue.sojourn_time().pdf([0, 1e-20, 1e300]) == pytest.approx([math.inf, start, 0], rel=1e-4)
+    assert queue.waiting_time().pdf([0, 1e-20]) == pytest.approx([0.25, 0.25])
+
+
 def test_rare_long_services_past_the_table():
     rate, long = 0.4, 30_000
     service = fq.Mixture([1 - 1e-5, 1e-5], [Exponential(1), long])

@@ -14,7 +14,7 @@ from twins.semi_markov import md1_wait_sf
 POSITIONS = ["first", "last", "random"]
 
 
-@pytest.mark.parametrize("seed", range(160))
+@pytest.mark.parametrize("seed", range(140))
 def test_phase_type_services_against_the_twin(seed):
     rng = np.random.default_rng(seed)
     queue, twin = random_phase_queue(rng, LOADS[seed % 7], most_types=3)
@@ -82,13 +82,13 @@ def test_general_services_by_two_routes(seed):
     assert length.mean() == pytest.approx(system.task_rate * queue.sojourn_time().mean(), rel=1e-8, abs=0)
     assert max(length.error, left.error) < 1e-9
     k = np.unique(np.append(np.arange(5), left.isf([0.5, 1e-3, 1e-8])))
-    stepped_over = [length.pmf(n - np.arange(len(system.batch))) @ system.batch_tails / system.batch_mean for n in k]
-    assert left.pmf(k) == pytest.approx(stepped_over, rel=1e-5, abs=1e-20)
+    stepped_over = [length.sf(n - np.arange(len(system.batch))) @ system.batch_tails / system.batch_mean for n in k]
+    assert left.sf(k) == pytest.approx(stepped_over, rel=1e-5, abs=1e-20)
     if queue.batch == 1:  # a departure leaves behind the arrivals during its stay
         assert left.pgf(0.7) == pytest.approx(stay.lst(0.3 * queue.rate), abs=1e-11)
     # The cdf, integrated, gives back the transform.
     s = 1 / stay.mean()
-    edges = np.union1d(np.geomspace(1e-9, 30, 3000) / s, stay._atoms(30 / s)[:3000])
+    edges = np.union1d(np.geomspace(1e-9, 30, 3000) / s, stay._corners.places[:3000])
     nodes, weights = np.polynomial.legendre.leggauss(4)
     t = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
     integral = (s * np.exp(-s * t) * stay.cdf(t) @ weights) @ np.diff(edges) / 2

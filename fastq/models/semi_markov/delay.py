@@ -70,15 +70,27 @@ class Delay(ContinuousDistribution):
         return values
 
     def _pdf(self, x: Floats) -> Floats:
-        bounded = not any(np.isnan(part.jumps.steps[0]) and part.law.low == 0 for part in self._system.parts)
-        places, _, steps = self._corners
-        values = np.full(len(x), steps[places == 0].sum())
-        later = np.flatnonzero(x > 1e-7 * self._span[0] if bounded else x >= 0)
-        t = np.maximum(x[later], 1e-14 * self._span[0])
-        values[later], errors = self._invert(t, density=True)
-        if (unsettled := ~(errors <= 0.05 * np.maximum(values[later], self._above_zero / t))).any():
+        means = [part.law.mean for part in self._system.parts if part.law.mean]
+        earliest = 1e-7 * min(self._scale, *means)  # rounding swamps a density at earlier times
+        t = np.clip(x, earliest, 1e100 * self._scale)
+        values, errors = self._invert(t, density=True)
+        if (unsettled := ~(errors <= 0.05 * np.maximum(values, self._above_zero / t))).any():
             raise AccuracyError(f"The density is too rough to be found at t = {t[unsettled][0]:g}. Use cdf.")
+        if (early := x < earliest).any():
+            values[early] = self._early_pdf(x[early], earliest)
         return values
+
+    def _early_pdf(self, x: Floats, earliest: float) -> Floats:
+        """The height of the jump at 0, plus a negative power of x if the density has no bound."""
+        places, _, steps = self._corners
+        start = steps[places == 0].sum()
+        if any(np.isnan(part.jumps.steps[0]) for part in self._system.parts):
+            values, errors = self._invert(earliest * np.array([1, 16]), density=True)
+            near, further = values - start
+            if near > further > errors[0]:
+                with np.errstate(divide="ignore"):
+                    return start + near * (x / earliest) ** math.log(further / near, 16)
+        return np.full(len(x), start)
 
     def _atoms(self, limit: float) -> Floats:
         places, atoms, _ = self._corners
@@ -109,7 +121,8 @@ class Delay(ContinuousDistribution):
         return high
 
     def _least_tail(self) -> float:
-        return min(50 * self._least_error if self.error < 1e-7 else self._far_error, 0.05)
+        smooth = not any(part.jumps.places.any() for part in self._system.parts)
+        return min(50 * self._least_error if smooth or self.error < 1e-7 else self._far_error, 0.05)
 
     @lazy
     def _far_error(self) -> float:

@@ -5,7 +5,6 @@ Transforms come as complements, 1 - lst(s) and (lst(s) - 1 + s mean) / s^2, sinc
 
 import math
 from abc import ABC, abstractmethod
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,12 +21,13 @@ from fastq.laws.durations import (
     ScipyDuration,
     UniformDuration,
 )
-from fastq.laws.quadrature import ORDER, gauss_panels, panel_edges, unit_rule
+from fastq.laws.quadrature import gauss_panels, panel_edges
 from fastq.models.semi_markov.chains import tails
+from fastq.models.semi_markov.integrals import accurate_sf, poisson_edges, poisson_mixture, shares_after
 from fastq.models.threshold.budget import in_slices
 from fastq_kernels import exponential_sums
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.mixed_poisson import NEGLIGIBLE, mix_poissons
+from fastq_kernels.mixed_poisson import NEGLIGIBLE
 
 _MOST_PANELS = 10**5
 _MOST_BASE_PANELS = 4000
@@ -100,14 +100,14 @@ class Part(ABC):
     def excess_mixtures(self, rate: float, most: int, orders: int) -> Floats:
         """[k, m] is the integral over u of E[max(X - u, 0)^k / k!] P(m Poisson arrivals in u), for m under `most`."""
         edges = self.edges()
-        extra = np.append(_poisson_edges(most) / (rate or 1e-300), np.linspace(0, edges[-1], 4 * orders))
+        extra = np.append(poisson_edges(most) / (rate or 1e-300), np.linspace(0, edges[-1], 4 * orders))
         edges = np.union1d(edges, extra[extra < edges[-1]])
         x, weights = gauss_panels(edges[:-1], edges[1:])
-        excess, mixtures = _sf(self.law, x), []
+        excess, mixtures = accurate_sf(self.law, x), []
         for _ in range(orders):
             areas = weights * excess
-            mixtures.append(_poisson_mixture(rate * x.ravel(), areas.ravel(), most)[:-1])
-            excess = tails(areas.sum(axis=1))[:, None] + areas @ _shares_after()
+            mixtures.append(poisson_mixture(rate * x.ravel(), areas.ravel(), most)[:-1])
+            excess = tails(areas.sum(axis=1))[:, None] + areas @ shares_after()
         return np.array(mixtures)
 
     def has_mgf(self, t: float) -> bool:
@@ -124,7 +124,7 @@ class AtomPart(Part):
     law: AtomDuration
 
     def arrival_tails(self, rate: float, most: int) -> Floats:
-        return tails(_poisson_mixture(rate * self.law.values, self.law.probabilities, most))[:-1]
+        return tails(poisson_mixture(rate * self.law.values, self.law.probabilities, most))[:-1]
 
     def complement(self, s: Complexes | Line) -> Complexes:
         return exponential_sum(self.law.values, self.law.probabilities, s, 1)
@@ -190,9 +190,9 @@ class IntegratedPart(Part):
     law: ContinuousDuration
 
     def arrival_tails(self, rate: float, most: int) -> Floats:
-        edges = _poisson_edges(most) / rate
+        edges = poisson_edges(most) / rate
         x, weights = self._rule(edges, edges[-1])
-        return _poisson_mixture(rate * x, rate * weights, most)[:-1]
+        return poisson_mixture(rate * x, rate * weights, most)[:-1]
 
     def complement(self, s: Complexes | Line) -> Complexes:
         points = points_of(s)
@@ -250,11 +250,11 @@ class IntegratedPart(Part):
         cut = min(cut, own[-1])
         edges = np.unique(np.concatenate([own[own < cut], extra[extra < cut], [cut]]))
         x, weights = gauss_panels(edges[:-1], edges[1:])
-        return x.ravel(), (weights * _sf(self.law, x)).ravel()
+        return x.ravel(), (weights * accurate_sf(self.law, x)).ravel()
 
     def _areas(self, left: Floats, right: Floats) -> Floats:
         x, weights = gauss_panels(left, right)
-        return (weights * _sf(self.law, x)).sum(axis=1)
+        return (weights * accurate_sf(self.law, x)).sum(axis=1)
 
     @lazy
     def _ends(self) -> list[float]:
@@ -269,7 +269,7 @@ class IntegratedPart(Part):
         edges, rest = panel_edges(self.law, depth=40), 0.0
         if self.law.high == math.inf:
             far = edges[-1] * 1.5 ** np.arange(300)
-            chances = _sf(self.law, far)
+            chances = accurate_sf(self.law, far)
             falling = (chances[1:] > 0) & (chances[1:] < chances[:-1]) & (chances[:-1] > NEGLIGIBLE)
             last = int(np.append(falling, False).argmin())
             edges = np.append(edges, far[1 : last + 1 + (last < 299 and chances[last + 1] == 0)])
@@ -293,29 +293,3 @@ def part_of(law: DurationLaw) -> Part:
         AtomPart if isinstance(law, AtomDuration) else GammaPart if isinstance(law, GammaDuration) else IntegratedPart
     )
     return kind(law)
-
-
-def _poisson_mixture(means: Floats, weights: Floats, most: int) -> Floats:
-    """One entry more than is needed, which takes the rest."""
-    largest = means.max()
-    out = np.zeros(int(min(most, largest + 15 * math.sqrt(largest) + 45)) + 1)
-    in_slices(mix_poissons, len(means), 300 * math.sqrt(len(out)), np.array(means), np.array(weights), out)
-    return out
-
-
-def _poisson_edges(most: int) -> Floats:
-    """Means between which each Poisson probability up to `most` is smooth."""
-    return np.arange(0, math.sqrt(most) + 12, 0.75, dtype=float) ** 2
-
-
-def _sf(law: DurationLaw, x: Floats) -> Floats:
-    with np.errstate(all="ignore"):
-        return np.fmax(law.sf(x), 0.0)
-
-
-@cache
-def _shares_after() -> Floats:
-    """[i, j] is the share of Gauss node i's weight that goes to the integral from node j to the panel's end."""
-    legendre, nodes = np.polynomial.legendre, 2 * unit_rule()[0] - 1
-    cardinals = legendre.legvander(nodes, ORDER - 1).T * (np.arange(ORDER) + 0.5)[:, None]
-    return -legendre.legval(nodes, legendre.legint(cardinals, lbnd=1))
