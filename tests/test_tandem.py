@@ -36,7 +36,7 @@ def test_two_nodes_are_the_chain(arrivals, departures, tops, partial):
 
 def test_refactoring_at_each_step_gives_the_same(monkeypatch):
     stored = fq.Tandem(*PAIRS[0][:2]).number_in_system(1)
-    monkeypatch.setattr(second_node, "MOST_STORED_BYTES", 200_000)
+    monkeypatch.setattr(second_node, "MOST_STORED_BYTES", 400_000)
     assert_allclose(fq.Tandem(*PAIRS[0][:2]).number_in_system(1).mean(), stored.mean(), rtol=1e-13)
 
 

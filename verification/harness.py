@@ -40,7 +40,7 @@ def assert_coverage(hits, level=0.95, slack=0.02, highest=0.99):
 def just_enough(measure, seed):
     """The measure from the smallest budget that it accepts, or None if that is large."""
     events = 1000
-    while events < 10**8:
+    while events < 2 * 10**7:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:

@@ -61,6 +61,10 @@ class Stream(Checked):
 
     def exact_task_rate(self) -> Fraction:
         """For differences that must keep their digits."""
+        return self._exact_task_rate
+
+    @lazy
+    def _exact_task_rate(self) -> Fraction:
         return exact_sum(self.sizes, self.rates)
 
     def as_argument(self) -> dict[int, float]:

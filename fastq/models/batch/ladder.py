@@ -51,24 +51,29 @@ def _factor(up: Floats, down: Floats, decay: float) -> tuple[Floats, float]:
     left = _discounted_tail_sums(tail_sums(down)[2:], decay) * np.exp(-decay * falls / 2)
     kernel = np.concatenate([left[::-1], right]) / right[0]
 
-    longest = 2**12 if top + depth < 300 else max(2**19, 32 * (top + depth))
+    # Give up on the FFT about where Newton's method gets cheaper.
+    longest = 2**12 if top + depth < 300 else 2**19 if top + depth < 2500 else max(2**24, 32 * (top + depth))
     length = fft.next_fast_len(4 * (top + depth), real=True)
+    earlier = math.inf
     while True:
         outer, inner = _split(kernel, top, depth, length)
         error = float(np.abs(convolve(outer, inner) - kernel).sum() / kernel.sum())
-        if error < 2e-14 or 4 * length > longest:
+        if error < 2e-14 or earlier / 4 < error < 1e-11:  # long polynomials have a higher floor of rounding
             break
-        length *= 4
-    if error >= 2e-14:
-        outer, error = _newton(kernel, outer, inner)
+        if 4 * length > longest:
+            outer, error = _newton(kernel, outer, inner)
+            break
+        length, earlier = 4 * length, error
 
     # 1 - H(z) = (1 - rho z) U(z), and `outer` is U as scaled.
     half = math.exp(-decay / 2)
-    scaled = np.maximum(half * np.append(0.0, outer) - np.append(outer, 0.0), 0.0)
+    scaled = half * np.append(0.0, outer) - np.append(outer, 0.0)
     scaled[0] = 0.0
     powers = np.exp(decay * np.arange(top + 1) / 2)
     total = float(scaled @ powers)
-    return scaled / powers / total, 4 * error + abs(total - 1)
+    # Heights that should be 0 are noise of either sign. Clipping them would bias the rest, and they show its size.
+    moments = scaled * powers * np.arange(top + 1)
+    return scaled / powers / total, 4 * error + abs(total - 1) - float(moments[moments < 0].sum() / moments.sum())
 
 
 def _discounted_tail_sums(values: Floats, decay: float) -> Floats:

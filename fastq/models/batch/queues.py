@@ -10,8 +10,9 @@ from fastq._arrays import totals_at
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.tabulated import geometric
-from fastq.errors import ParameterError, require_stable
+from fastq.errors import AccuracyError, ParameterError, require_stable
 from fastq.laws import Stream, as_departures, as_stream
+from fastq.laws.streams import CutStream
 from fastq.models.batch import decay, stay
 from fastq.models.batch.heavy import BatchHeavyTraffic
 from fastq.models.batch.ladder import Ladder, solve_ladder
@@ -205,6 +206,8 @@ class GeometricBatchQueue(_BatchModel):
         if rate == math.inf:
             raise ParameterError("A queue without arrivals has no reverse, as that would have no departures.")
         arrivals, departures = decay.tilted(self._departures, -rate), decay.tilted(self._arrivals, rate)
+        if not isinstance(self._departures, CutStream) and arrivals.largest < self._departures.largest:
+            raise AccuracyError("The load is so light that the reversed queue's rates underflow.")
         # The new rates are rounded, which near load 1 would move rho. So the spare capacity comes from the old ones.
         spare = decay.reversed_spare(self._arrivals, self._departures, rate, self._spare)
         return geometric_queue(arrivals, departures, spare if rate * departures.largest < 1 else None, rate)

@@ -23,14 +23,14 @@ from fastq_kernels.vectors import LANES
 def relaxation_time(arrivals: Stream, departures: Stream, spare: float) -> float:
     """How long a queue takes to forget its start: to diffuse over its range, and to clear one of its largest bursts."""
     variance = arrivals.square_rate + departures.square_rate
-    return variance / spare**2 + float(arrivals.rates @ arrivals.sizes.astype(float) ** 3) / variance / spare
+    return variance / spare / spare + float(arrivals.rates @ arrivals.sizes.astype(float) ** 3) / variance / spare
 
 
 def rare_time(arrivals: Stream) -> float:
     """The time between the batches that the mean length rests on. One adds about its size squared to the area."""
     if not arrivals.task_rate:
         return 0.0
-    return float(arrivals.rates @ arrivals.sizes.astype(float) ** 4) / arrivals.square_rate**2
+    return float(arrivals.rates @ arrivals.sizes.astype(float) ** 4) / arrivals.square_rate / arrivals.square_rate
 
 
 def typical_stay(arrivals: Stream, departures: Stream, spare: float) -> float:

@@ -8,6 +8,7 @@ just outside the unit one turns that into a linear system for the u_j, which GMR
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -26,7 +27,7 @@ from fastq_kernels.banded import POINTS, factor_bands, solve_bands
 from fastq_kernels.complex_lanes import joined, split
 from fastq_kernels.filon import taylor_coefficients
 
-MOST_PRODUCTS = 15 * 10**8
+MOST_PRODUCTS = 3 * 10**9
 """In one step of GMRES."""
 MOST_STORED_BYTES = 2**30
 
@@ -35,12 +36,19 @@ _TO_SERIES = legendre.legvander(_NODES, POINTS - 1) * _WEIGHTS[:, None] * (np.ar
 _PANEL_TOLERANCE = 1e-10
 
 
+class _Factors(NamedTuple):
+    band: Floats
+    repeated: int
+    positive: bool
+
+
 @dataclass
 class _Panel:
     low: float
     high: float
     logs: Complexes
-    band: Floats | None = None
+    factors: _Factors | None = None
+    """None if there is no room to keep them."""
 
 
 class SecondNode(CountDistribution):
@@ -52,17 +60,14 @@ class SecondNode(CountDistribution):
         upstream = BatchQueue(arrivals, first).number_in_system()
         self._states = int(upstream.isf(1e-16)) + arrivals.largest + first.largest + 1
         self._sizes = top, depth, reach = arrivals.largest, first.largest, second.largest
-        self._require_affordable(
-            math.ceil(max(depth, reach) * math.pi / 5) + 4, stored=top * depth < 50 * (top + depth)
-        )
+        self._require_affordable(max(depth, reach) * math.pi / 5)
         self._up, self._down, self._second, self._forwards = arrivals.table(), first.table(), second, forwards
         self._upstream = upstream.pmf(np.arange(self._states))
         spare = spare_capacity(arrivals, second) + (0 if forwards else partial_rate(first, self._upstream[:depth]))
 
-        self._band = self._new_band()
-        self._values = np.empty((self._states, 2 * POINTS))
         tilt = min(1 / max(depth, reach), 4 * spare / second.square_rate)
-        while not self._factor(np.full(POINTS, tilt + 0j), self._band):
+        self._require_affordable(max(depth, reach) * math.pi / 5 + math.log2(10 / max(depth, reach) / tilt))
+        while not self._factor(np.full(POINTS, tilt + 0j)).positive:
             if (tilt := tilt / 1.5) < 1e-14:
                 raise AccuracyError("Node 1 is too near overload to solve. Use heavy_traffic().")
         self._log_radius = tilt / 2
@@ -70,10 +75,16 @@ class SecondNode(CountDistribution):
         panels = self._panels()
         self._boundary = self._solve_boundary(panels, spare)
         lengths = np.stack([np.ones(self._states), np.arange(self._states)])
-        sums = joined(np.array([lengths @ self._solve(p, self._boundary, self._mix(p.logs)) for p in panels]))
+        sums = joined(
+            np.array(
+                [
+                    lengths @ self._solve(p.factors or self._factor(p.logs), self._boundary, self._mix(p.logs))
+                    for p in panels
+                ]
+            )
+        )
         self._edges = np.array([0.0, *(panel.high for panel in panels)])
         self._series, self._weighted_series = sums[:, 0] @ _TO_SERIES, sums[:, 1] @ _TO_SERIES
-        del self._band, self._values
 
         roughness = (
             np.abs(self._series[:, -2:]).sum(axis=1) * np.diff(self._edges) / np.hypot(self._edges[:-1], tilt / 2)
@@ -87,30 +98,35 @@ class SecondNode(CountDistribution):
         """E[Q0 Q1]."""
         return self._derivative(self._weighted_series, 1) * self._step**2
 
-    def _require_affordable(self, panels: int, stored: bool) -> None:
+    def _require_affordable(self, panels: float, refactored_rows: float = 0) -> None:
         top, depth, reach = self._sizes
-        products = panels * POINTS * self._states * (top + depth + 2 * reach + top * depth * (0.03 if stored else 1))
-        if products > MOST_PRODUCTS or self._states * (top + depth + 1) * POINTS * 16 > MOST_STORED_BYTES:
+        products = POINTS * (panels * self._states * (top + depth + 2 * reach) + refactored_rows * top * depth / 4)
+        if products > MOST_PRODUCTS or self._states * (reach * 100 + 4 * POINTS) * 8 > MOST_STORED_BYTES:
             raise TooLargeError(
                 f"Node 1 is too large to solve: node 0 needs {self._states:,} states and batches reach "
-                f"{max(self._sizes):,}, which passes the limit of {MOST_PRODUCTS:.1e} products a step or 1 GB. "
+                f"{max(self._sizes):,}, which passes the limit of {MOST_PRODUCTS:.0e} products a step or 1 GB. "
                 "Use simulate() or heavy_traffic()."
             )
 
-    def _new_band(self) -> Floats:
-        return np.empty((self._states, len(self._up) + len(self._down) - 1, 2 * POINTS))
+    def _factor(self, logs: Complexes) -> _Factors:
+        marks = split(np.expm1(np.outer(np.arange(len(self._down)), logs)))
+        served = split(-self._second.rates[None] @ np.expm1(-np.outer(self._second.sizes, logs)))
+        shape, rows = (len(self._up) + len(self._down) - 1, 2 * POINTS), 256
+        while True:
+            band = np.empty((min(rows, self._states), *shape))
+            positive, repeated, kept = factor_bands(
+                self._up, self._down, self._forwards, self._states, marks, served, band
+            )
+            if kept or not (positive or logs.imag.any()):
+                return _Factors(band[:kept].copy() if 2 * kept < len(band) else band[:kept], repeated, positive)
+            rows *= 8
+            if min(rows, self._states) * math.prod(shape) * 8 > 2 * MOST_STORED_BYTES:
+                self._require_affordable(math.inf)
 
-    def _factor(self, logs: Complexes, band: Floats) -> bool:
-        marks = np.expm1(np.outer(np.arange(len(self._down)), logs))
-        served = -self._second.rates @ np.expm1(-np.outer(self._second.sizes, logs))
-        return factor_bands(self._up, self._down, self._forwards, split(marks), split(served[None]), band)
-
-    def _solve(self, panel: _Panel, vectors: Floats, mix: Floats) -> Floats:
-        if panel.band is None:
-            self._factor(panel.logs, self._band)
-        band = self._band if panel.band is None else panel.band
-        solve_bands(band, len(self._down) - 1, vectors, mix, self._values)
-        return self._values
+    def _solve(self, factors: _Factors, vectors: Floats, mix: Floats, values: Floats | None = None) -> Floats:
+        values = np.empty((self._states, 2 * POINTS)) if values is None else values
+        solve_bands(factors.band, factors.repeated, len(self._down) - 1, vectors, mix, values)
+        return values
 
     def _mix(self, logs: Complexes) -> Floats:
         """c_j(y), the service that goes unused with j tasks at node 1."""
@@ -127,18 +143,22 @@ class SecondNode(CountDistribution):
         pending = list(pairwise(edges))[::-1]
         typical = (self._upstream + 0.5 * (np.arange(self._states) == 0))[:, None]
         panels: list[_Panel] = []
+        room, refactored_rows = MOST_STORED_BYTES, 0
         while pending:
-            count = len(panels) + len(pending)
-            self._require_affordable(count, count * self._band.nbytes <= 2 * MOST_STORED_BYTES)
+            self._require_affordable(len(panels) + len(pending), refactored_rows)
             low, high = pending.pop()
             panel = _Panel(low, high, self._log_radius + 0.5j * (low + high + (high - low) * _NODES))
-            values = joined(self._solve(panel, typical, split(np.ones((1, POINTS), complex))))
-            sizes = np.abs(values @ _TO_SERIES[:, [0, -2, -1]]).sum(axis=0)
+            factors = self._factor(panel.logs)
+            values = self._solve(factors, typical, split(np.ones((1, POINTS), complex)))
+            parts = values.reshape(-1, POINTS) @ _TO_SERIES[:, [0, -2, -1]]
+            sizes = np.abs(parts).sum(axis=0)
             if sizes[1:].max() > _PANEL_TOLERANCE * sizes[0] and high - low > self._log_radius / 4:
                 pending += [((low + high) / 2, high), (low, (low + high) / 2)]
                 continue
-            if (len(panels) + 1) * self._band.nbytes <= MOST_STORED_BYTES:
-                panel.band, self._band = self._band, np.empty_like(self._band)
+            if factors.band.nbytes <= room:
+                panel.factors, room = factors, room - factors.band.nbytes
+            else:
+                refactored_rows += len(factors.band)
             panels.append(panel)
         return panels
 
@@ -151,16 +171,18 @@ class SecondNode(CountDistribution):
         # Conjugated, so that a real product of the split forms is the real part of the complex one.
         weights = [split(np.exp(-np.outer(j, p.logs.conj())) * _WEIGHTS * (p.high - p.low) / math.tau) for p in panels]
 
+        values = np.empty((self._states, 2 * POINTS))
+
         def apply(flat: Floats) -> Floats:
             vectors = np.array(flat, float).reshape(guess.shape)
             result = vectors + guess * (vectors.sum(axis=0) @ unused)
             for panel, mix, weight in zip(panels, mixes, weights):
-                result -= self._solve(panel, vectors, mix) @ weight.T
+                result -= self._solve(panel.factors or self._factor(panel.logs), vectors, mix, values) @ weight.T
             return result.ravel()
 
         system = sparse_linalg.LinearOperator((guess.size, guess.size), apply, dtype=float)
         rounding = 1e-16 * self._second.task_rate / spare
-        solution, _ = sparse_linalg.gmres(system, guess.ravel(), rtol=max(1e-14, rounding), restart=120, maxiter=2)
+        solution, _ = sparse_linalg.gmres(system, guess.ravel(), rtol=max(1e-14, rounding), restart=100, maxiter=3)
         if not np.abs(apply(solution) - guess.ravel()).sum() < max(1e-11, 1e3 * rounding) * guess.sum():
             raise AccuracyError("The equations of node 1 did not converge. Use simulate() or heavy_traffic().")
         return spare * solution.reshape(guess.shape)
@@ -223,22 +245,18 @@ class SecondNode(CountDistribution):
         return values
 
     def _mgf(self, t: Floats) -> Floats:
-        band = self._new_band()
         tilts = t * self._step
-        finite = np.array([x < self._log_radius or self._converges(x, band) for x in tilts])
+        finite = np.array([x < self._log_radius or self._converges(x) for x in tilts])
         values = np.full(len(t), math.inf)
         values[finite] = self._pgf(np.exp(t[finite]) + 0j).real
         return values
 
-    def _converges(self, tilt: float, band: Floats) -> bool:
-        return tilt * len(self._down) < 300 and self._factor(np.full(POINTS, tilt + 0j), band)
+    def _converges(self, tilt: float) -> bool:
+        return tilt * len(self._down) < 300 and self._factor(np.full(POINTS, tilt + 0j)).positive
 
     def _beyond_circle(self, log: complex) -> complex:
-        logs, values = np.full(POINTS, log), np.empty((self._states, 2 * POINTS))
-        band = self._new_band()
-        self._factor(logs, band)
-        solve_bands(band, len(self._down) - 1, self._boundary, self._mix(logs), values)
-        by_length = joined(values)[:, 0]
+        logs = np.full(POINTS, log)
+        by_length = joined(self._solve(self._factor(logs), self._boundary, self._mix(logs)))[:, 0]
         if abs(by_length[-1]) > 1e-10 * abs(by_length.sum()):
             raise AccuracyError("This transform rests on lengths of node 0 too rare to have been kept.")
         return by_length.sum()

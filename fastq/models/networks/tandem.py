@@ -133,17 +133,14 @@ class Tandem(NetworkModel):
         self._require_stable(nodes - 1)
         if not self._arrivals.task_rate:
             return np.zeros((nodes, nodes))
-        if nodes > 2 and self._after_mm1 is None:
-            return self._box(nodes).covariance()
-        first = self._length(0)
-        matrix = np.zeros((nodes, nodes))
-        matrix[0, 0] = first.var()
-        if self._after_mm1 is not None:
-            matrix[1:, 1:] = self._after_mm1.covariance()
-        elif nodes == 2:
-            second = self._second_node
-            matrix[1, 1] = second.var()
-            matrix[0, 1] = matrix[1, 0] = second.product_moment() - first.mean() * second.mean()
+        matrix, alone = np.zeros((nodes, nodes)), self._independent_nodes
+        if nodes - alone > 2:
+            matrix[alone:, alone:] = self._without_first(alone)._box(nodes - alone).covariance()
+        for node in range(nodes if nodes - alone <= 2 else alone):
+            matrix[node, node] = self._length(node).var()
+        if nodes - alone == 2:
+            second = self._without_first(alone)._second_node
+            matrix[-1, -2] = matrix[-2, -1] = second.product_moment() - self._length(alone).mean() * second.mean()
         return matrix
 
     def heavy_traffic(self) -> TandemHeavyTraffic:
@@ -194,22 +191,25 @@ class Tandem(NetworkModel):
                 require_stable(float(rate) / departures.task_rate, False, f"Node {node}")
 
     @lazy
-    def _after_mm1(self) -> "Tandem | None":
-        """Single tasks leave an M/M/1 node as a Poisson stream that is independent of its length (Burke, 1956)."""
-        first, *rest = self._departures
-        single = rest and len(first.sizes) == 1 and np.array_equal(first.sizes, self._arrivals.sizes)
-        return Tandem(self._arrivals, rest, self.partial) if single else None
+    def _independent_nodes(self) -> int:
+        """The leading M/M/1 nodes. What leaves one is Poisson, and independent of its length (Burke, 1956)."""
+        sizes = self._arrivals.sizes
+        alike = [len(sizes) == 1 and np.array_equal(stream.sizes, sizes) for stream in self._departures[:-1]]
+        return [*alike, False].index(False)
+
+    @remembered
+    def _without_first(self, count: int) -> "Tandem":
+        return Tandem(self._arrivals, self._departures[count:], self.partial) if count else self
 
     @remembered
     def _length(self, node: int) -> CountDistribution:
         self._require_stable(node)
         if not self._arrivals.task_rate:
             return geometric(math.inf)
-        if node == 0:
-            return BatchQueue(self._arrivals, self._departures[0]).number_in_system()
-        if self._after_mm1 is not None:
-            return self._after_mm1._length(node - 1)
-        return self._second_node if node == 1 else self._box(node + 1).length(node)
+        if node <= (alone := self._independent_nodes):
+            return BatchQueue(self._arrivals, self._departures[node]).number_in_system()
+        rest, node = self._without_first(alone), node - alone
+        return rest._second_node if node == 1 else rest._box(node + 1).length(node)
 
     @lazy
     def _second_node(self) -> SecondNode:
