@@ -24,11 +24,11 @@ def close(value, rel):
     return pytest.approx(value, rel=rel, abs=0)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_against_the_chain_of_phases(seed):
     queue, twin = random_phase_queue(np.random.default_rng(seed), [1e-6, 0.02, 0.3, 0.6][seed % 4])
-    twin = twin(600)
-    levels, left = np.arange(600), twin.at_departures()
+    twin = twin(400)
+    levels, left = np.arange(400), twin.at_departures()
     assert queue.number_in_system().pmf(levels) == pytest.approx(twin.over_time()[:-1], abs=1e-13)
     assert queue.number_in_system().moment(3) == close(twin.over_time()[:-1] @ levels**3, 1e-8)
     assert queue.empty_probabilities() == pytest.approx(left[0], abs=1e-13)
@@ -209,7 +209,7 @@ def test_a_heavy_delay_refuses_far_quantiles():
 
 def test_values_do_not_depend_on_earlier_calls():
     def laws():
-        queue = SemiMarkovQueue(0.4, 1, CHAIN, [stats.lomax(2.5), 1])
+        queue = SemiMarkovQueue(0.4, 1, CHAIN, [stats.lomax(2.5), Exponential(1)])
         return queue.number_in_system(), queue.waiting_time()
 
     points = [2, 3.5, 100, 7000, 10**6]

@@ -10,7 +10,7 @@ QUEUES = [
         0.3,
         fq.Poisson(1.5),
         [[0.8, 0.2], [0.3, 0.7]],
-        [[0, fq.Uniform(1, 2)], fq.Mixture([0.5, 0.5], [1, stats.weibull_min(2)])],
+        [[0, fq.Erlang(3, 1.5)], fq.Mixture([0.5, 0.5], [1, fq.Exponential(0.9)])],
         [[0, 1], [0.5, 0.5]],
         [0, 3],
     ),

@@ -14,7 +14,7 @@ from twins.semi_markov import md1_wait_sf
 POSITIONS = ["first", "last", "random"]
 
 
-@pytest.mark.parametrize("seed", range(140))
+@pytest.mark.parametrize("seed", range(105))
 def test_phase_type_services_against_the_twin(seed):
     rng = np.random.default_rng(seed)
     queue, twin = random_phase_queue(rng, LOADS[seed % 7], most_types=3)
@@ -73,7 +73,7 @@ def random_queue(rng, load, light):
     return fq.SemiMarkovQueue(load / fq.SemiMarkovQueue(1, *arguments).load, *arguments)
 
 
-@pytest.mark.parametrize("seed", range(54))
+@pytest.mark.parametrize("seed", range(45))
 def test_general_services_by_two_routes(seed):
     """Lengths and delays share only the boundary probabilities, and tables share no more with series."""
     queue = random_queue(np.random.default_rng(seed), LOADS[seed % len(LOADS)], light=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.events import fill_words
-from fastq_kernels.jit import inlined, kernel, subkernel
+from fastq_kernels.jit import kernel, subkernel
 from fastq_kernels.vectors import LANES
 
 ATOMS, GAMMA, UNIFORM, LOGNORMAL, QUANTILES = range(5)
@@ -29,7 +29,7 @@ class DurationTable(NamedTuple):
     """At each knot: the cdf and the atom, or the cdf's log-odds and the logarithm of the distance from the start."""
 
 
-@inlined
+@subkernel
 def first_above(levels: Floats, first: int, last: int, level: float) -> int:
     """The first place from `first` on whose level is above this one, or else `last`."""
     while first < last:

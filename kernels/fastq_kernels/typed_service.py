@@ -7,7 +7,7 @@ import numpy as np
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.durations import DurationTable, fill_durations, fill_exponentials, first_above
 from fastq_kernels.events import EventTable, fill_events
-from fastq_kernels.jit import inlined, kernel, subkernel
+from fastq_kernels.jit import kernel, subkernel
 from fastq_kernels.vectors import LANES
 
 POOL = 256
@@ -41,7 +41,7 @@ def _refill(rng: np.random.Generator, state: Words, rules: Rules, pools: Pools, 
     pools.left[row] = POOL
 
 
-@inlined
+@subkernel
 def _next_type(rng: np.random.Generator, flat_cdf: Floats, types: int, row: int) -> int:
     if types == 1:
         return 0
