@@ -133,9 +133,9 @@ class Occupancy(DeferredCount):
 
     @lazy
     def _depths(self) -> list[float]:
-        """A single FFT saves enough to be worth its own table only where the law is long."""
+        """The bulk is worth a table of its own only where the law is long."""
         law = self._sum[0] if self._sum else None
-        long = law is not None and np.ptp(law.bounds(BULK)) > 2**15 and not law.recurs(BULK)
+        long = law is not None and np.ptp(law.bounds(BULK)) > 2**16
         return list(_TRUSTED)[0 if long else 1 :]
 
     def _from_tiers(self, measure: Callable[..., Floats], x: Floats, beyond: Callable[..., Bools]) -> Floats:

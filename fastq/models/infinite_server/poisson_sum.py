@@ -58,8 +58,8 @@ class PoissonSum:
         return Table(low, terms)
 
     def bulk(self) -> Table:
-        """The law from one FFT: quicker than `table`, but with absolute accuracy only."""
-        return self._by_tilted_ffts(BULK, [0.0])[0]
+        """The law without its far tails, by a short recursion or a single FFT. Accuracy is only absolute."""
+        return self.table(BULK) if self.recurs(BULK) else self._by_tilted_ffts(BULK, [0.0])[0]
 
     def recurs(self, depth: float) -> bool:
         low, high = self.bounds(depth)
