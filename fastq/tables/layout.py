@@ -31,9 +31,13 @@ class Layout:
     titles: list[int]
 
 
-def records(text: str, separator: str, strict: bool = False) -> Iterator[Row]:
-    """The rows of a text, as a spreadsheet would count them."""
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
+def records(text: str | bytes, separator: str, strict: bool = False) -> Iterator[Row]:
+    """The rows of a text, as a spreadsheet would count them. UTF-8 is decoded as it is read, which saves memory."""
+    if isinstance(text, bytes):
+        lines: io.TextIOBase = io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
+    else:
+        lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def find_layout(sample: str, expected: Collection[str]) -> Layout | None:

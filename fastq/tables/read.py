@@ -145,7 +145,7 @@ def _parse_ragged(content: bytes, layout: Layout, source: str) -> list[Any]:
     """Row by row. Empty cells may be missing or to spare at the end of a row."""
     width, number = layout.width, layout.first
     pieces: list[list[Any]] = [[] for _ in range(width)]
-    rows = islice(records(content.decode(), layout.separator, strict=True), layout.first, None)
+    rows = islice(records(content, layout.separator, strict=True), layout.first, None)
     while True:
         batch = []
         try:

@@ -18,7 +18,8 @@ class Service:
         try:
             function = Language().function_of(text.strip(), "n")
         except (ParameterError, TooLargeError) as problem:
-            raise ParameterError(f'--service: {problem} It should be like "0.05 + 0.004*n".') from None
+            cause = str(problem).removesuffix(" Make it an axis, or define it earlier.")
+            raise ParameterError(f'--service: {cause} Write it in the batch size n, as in "0.05 + 0.004*n".') from None
         self._laws: list[DurationLaw] = []
         for size in range(1, largest + 1):
             try:
