@@ -65,4 +65,4 @@ def shares_after() -> Floats:
     """[i, j] is the share of Gauss node i's weight that goes to the integral from node j to the panel's end."""
     legendre, nodes = np.polynomial.legendre, 2 * unit_rule()[0] - 1
     cardinals = legendre.legvander(nodes, ORDER - 1).T * (np.arange(ORDER) + 0.5)[:, None]
-    return -legendre.legval(nodes, legendre.legint(cardinals, lbnd=1))
+    return -np.asarray(legendre.legval(nodes, legendre.legint(cardinals, lbnd=1)), np.float64)

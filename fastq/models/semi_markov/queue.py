@@ -42,7 +42,7 @@ class SemiMarkovQueue(Model):
     >>> sticky = [[0.9, 0.1], [0.1, 0.9]]
     >>> queue = fq.SemiMarkovQueue(rate=0.8, batch=1, transitions=sticky, service=[0.5, fq.Exponential(1.5)])
     >>> print(f"{queue.waiting_time().mean():.2f} {queue.independent().waiting_time().mean():.2f}")
-    7.60 4.75
+    7.76 4.75
     """
 
     rate: float

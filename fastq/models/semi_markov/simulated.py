@@ -23,7 +23,7 @@ from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.typed_service import POOL, Pools, Rules
 from fastq_kernels.vectors import LANES
 
-_TASKS_AT_ONCE = 2**15
+_TASKS_AT_ONCE = 2**16
 _EVENTS_AT_ONCE = 2**14
 
 
@@ -46,15 +46,18 @@ class Simulator:
 
     def tasks(self, rng: np.random.Generator, warm_up: int, length: int) -> Iterator[tuple[Floats, Floats, int]]:
         """Slices of the gaps and stays of `run_tasks`, with how many tasks of each count: none in the warm-up."""
-        at_once = min(_TASKS_AT_ONCE, max(warm_up, 16))
-        gaps, stays = np.zeros((2, at_once + 1))
-        gaps[-1] = 1.0
         start = self._start(rng)
         kind, size = (rng.choice(len(law), p=law) for law in (self._system.shares, self._system.batch))
-        carried = np.array([kind, size])
-        for done in range(-math.ceil(warm_up / at_once) * at_once, length, at_once):
-            typed_service.run_tasks(*start, carried, gaps, stays)
-            yield gaps, stays, min(at_once, length - done) if done >= 0 else 0
+        carried, gap, stay = np.array([kind, size]), 1.0, 0.0
+        space = np.empty((2, _TASKS_AT_ONCE + 1))
+        for total, observed in ((warm_up, False), (length, True)):
+            for done in range(0, total, _TASKS_AT_ONCE):
+                n = min(total - done, _TASKS_AT_ONCE)
+                gaps, stays = space[0, : n + 1], space[1, : n + 1]
+                gaps[n], stays[n] = gap, stay
+                typed_service.run_tasks(*start, carried, gaps, stays)
+                gap, stay = gaps[n], stays[n]
+                yield gaps, stays, n * observed
 
     def events(self, rng: np.random.Generator, warm_up: int, length: int) -> Iterator[tuple[Ints, Floats, Ints]]:
         """Slices of the levels, spans and marks of `run_events`. Those of the warm-up are empty."""
@@ -171,7 +174,7 @@ class SimulatedSemiMarkovQueue(SimulatedView):
         warm_up, length = (int(events / (1 + 1 / system.batch_mean)) for events in (plan.warm_up, plan.length))
         # Tasks a fraction of a relaxation time apart say little that is new, so a random choice of them is tallied.
         stride = min(self._relaxation / 16, 32, length / 4096) / (1 if position == "random" else system.batch_mean)
-        scale = float((system.shares @ system.moments(1)).sum(axis=-1).max())
+        scale = float((system.shares @ system.moments(1)).sum(axis=-1).max()) / (1 - system.load)
 
         def run(rng: np.random.Generator) -> Job[DurationTally]:
             tally = DurationTally(scale)
