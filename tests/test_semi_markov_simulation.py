@@ -25,7 +25,7 @@ MEASURES = [
 
 @pytest.mark.parametrize("queue", QUEUES)
 def test_every_measure_agrees_with_the_solver(queue):
-    run = queue.simulate(2 * 10**6, seed=3)
+    run = queue.simulate(6 * 10**6, seed=3)
     for name, *arguments in MEASURES:
         simulated, exact = getattr(run, name)(*arguments), getattr(queue, name)(*arguments)
         low, high = simulated.confidence_interval(level=0.9999)
