@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 
 def box_law(tops, moves):
@@ -12,11 +12,16 @@ def box_law(tops, moves):
     shape = tuple(top + 1 for top in tops)
     index = {state: i for i, state in enumerate(product(*map(range, shape)))}
     entries = [(index[tuple(map(min, to, tops))], i, rate) for state, i in index.items() for rate, to in moves(state)]
-    targets, sources, rates = zip(*entries)
+    targets, sources, rates = zip(*(entry for entry in entries if entry[0] != entry[1]))
     inflow = sparse.csc_array((rates, (targets, sources)), shape=(len(index),) * 2, dtype=float)
     balance = (inflow - sparse.diags_array(inflow.sum(axis=0))).tocsc()
-    law = np.append(1, spsolve(balance[1:, 1:], -balance[1:, [0]].toarray().ravel()))
-    return (law / law.sum()).reshape(shape)
+    factors, law = splu(balance[1:, 1:]), np.eye(1, len(index), dtype=np.longdouble)[0]
+    for _ in range(3):  # refined in extended precision, as rates may be a million times apart
+        flows, residual = law[list(sources)] * rates, 0 * law
+        np.add.at(residual, list(targets), flows)
+        np.subtract.at(residual, list(sources), flows)
+        law[1:] -= factors.solve(residual[1:].astype(float))
+    return (law / law.sum()).astype(float).reshape(shape)
 
 
 def changed(state, *changes):

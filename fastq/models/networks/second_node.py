@@ -59,7 +59,7 @@ class SecondNode(CountDistribution):
         arrivals, first, second = (Stream(stream.sizes // self._step, stream.rates) for stream in streams)
         upstream = BatchQueue(arrivals, first).number_in_system()
         self._states = int(upstream.isf(1e-16)) + arrivals.largest + first.largest + 1
-        self._sizes = top, depth, reach = arrivals.largest, first.largest, second.largest
+        self._sizes = _, depth, reach = arrivals.largest, first.largest, second.largest
         self._require_affordable(max(depth, reach) * math.pi / 5)
         self._up, self._down, self._second, self._forwards = arrivals.table(), first.table(), second, forwards
         self._upstream = upstream.pmf(np.arange(self._states))
