@@ -1,12 +1,12 @@
 """One batch queue."""
 
 import time
-import tracemalloc
 
 import numba
 import numpy as np
 import pytest
 from joblib import cpu_count
+from memory import peak_memory
 
 import fastq as fq
 
@@ -83,14 +83,6 @@ def test_solving(race):
         at_least=1,
         rtol=1e-10,
     )
-
-
-def peak_memory(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def test_load_near_one(race, record):

@@ -1,10 +1,10 @@
-"""`InfiniteServerQueue` beside a plain FFT and the fastest actuarial package. Each timing builds its model afresh."""
+"""The infinite-server queue."""
 
 import time
-import tracemalloc
 
 import numpy as np
 import pytest
+from memory import peak_memory
 
 import fastq as fq
 
@@ -50,12 +50,7 @@ def test_ten_times_the_batch(race, record):
 
     work = "infinite-server queue: pmf and a quantile, batches of 100,000"
     race(work, lambda: whole_law(100_000), "batches of 10,000", lambda: whole_law(10_000), at_most=15)
-    peaks = []
-    for size in (100_000, 10_000):
-        tracemalloc.start()
-        whole_law(size)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    peaks = peak_memory(lambda: whole_law(100_000)), peak_memory(lambda: whole_law(10_000))
     record(f"{work} (memory)", "batches of 10,000", peaks[0] / peaks[1], at_most=15)
 
 

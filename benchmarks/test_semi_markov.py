@@ -1,9 +1,8 @@
-"""`SemiMarkovQueue` beside what one would use instead. Each timing builds its model afresh."""
-
-import tracemalloc
+"""The semi-Markov queue."""
 
 import numpy as np
 import pytest
+from memory import peak_memory
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -74,14 +73,6 @@ def test_pmf_against_the_fastest_peer(race, model, load, name, peer, at_least):
         at_least=at_least,
         atol=1e-9,
     )
-
-
-def peak_memory(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 @pytest.mark.parametrize("measure", ["number_in_system", "sojourn_time"])

@@ -1,11 +1,11 @@
 """The threshold queue and replay."""
 
 import time
-import tracemalloc
 from collections import deque
 
 import numpy as np
 import pytest
+from memory import peak_memory
 from scipy import linalg, stats
 
 import fastq as fq
@@ -44,10 +44,7 @@ def test_ten_times_the_capacity(race, record):
         lambda: queue(1000).number_waiting().mean(),
         at_most=15,
     )
-    tracemalloc.start()
-    queue(10_000).number_waiting().mean()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(lambda: queue(10_000).number_waiting().mean())
     record("threshold queue: peak MB at capacity 10,000", "the limit", peak / 1e6, at_most=200)
 
 

@@ -1,4 +1,4 @@
-"""`fastq tune` from end to end, each run in a process of its own."""
+"""fastq tune, from end to end."""
 
 import json
 import os

@@ -21,4 +21,4 @@ def totals_at(places: NDArray[np.integer[Any]], amounts: Floats, length: int = 0
 
 def tail_sums(values: Any) -> Floats:
     """Each entry plus all after it, summed from the far end so that small tails keep their digits."""
-    return np.cumsum(values[::-1])[::-1]
+    return np.ascontiguousarray(np.cumsum(values[::-1], axis=0)[::-1])

@@ -80,7 +80,8 @@ import re, fastq as fq
 from fastq_kernels.lanes import run_lanes
 tandem = fq.Tandem({1: 1, 3: 0.2}, [{1: 1, 2: 1}, {1: 3}])
 models = [fq.BatchQueue({1: 1, 9: 1e-8}, {1: 2}), fq.GeometricBatchQueue(fq.Batches(0.2, fq.Geometric(2)), {2: 1})]
-laws = [model.simulate(10**6, 1).number_in_system() for model in models] + [tandem.simulate(10**6, 1).number_in_system(1)]
+laws = [model.simulate(10**6, 1).number_in_system() for model in models]
+laws.append(tandem.simulate(10**6, 1).number_in_system(1))
 print([law.pmf(range(20)).tolist() for law in laws])
 """
 

@@ -59,6 +59,12 @@ def test_three_nodes_are_the_chain(partial):
     assert_allclose(tandem.load[2], (0.14 if partial == "forward" else tail[0] + 2 * tail[1]) / 3, rtol=1e-9)
 
 
+def test_three_nodes_whose_own_laws_are_a_poor_start():
+    parts = {2: 0.25}, [{1: 5e5}, {1: 1.5e5, 2: 1.8e5}, {2: 2.5e5}], "discard"
+    law, joint = fq.Tandem(*parts).number_in_system(2), twin.tandem_law(*parts, (8, 8, 8))
+    assert np.abs(law.cdf(np.arange(9)) - np.cumsum(twin.marginal(joint, 2))).max() < law.error < 1e-8
+
+
 def test_nodes_before_an_overloaded_one_still_answer():
     tandem = fq.Tandem({1: 1, 2: 0.5}, [{3: 1.5}, {1: 1.8}, {2: 2}], "forward")
     assert_allclose(tandem.load, [2 / 4.5, 2 / 1.8, 1.8 / 4])

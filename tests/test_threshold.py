@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fastq as fq
+from fastq._convolution import convolve
 from fastq.models.threshold import boundary, timeout
-from fastq.models.threshold.convolution import convolve
 from twins.threshold import Twin, random_case
 
 Queue = fq.ThresholdQueue

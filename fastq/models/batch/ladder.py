@@ -57,7 +57,7 @@ def _factor(up: Floats, down: Floats, decay: float) -> tuple[Floats, float]:
     earlier = math.inf
     while True:
         outer, inner = _split(kernel, top, depth, length)
-        error = float(np.abs(convolve(outer, inner) - kernel).sum() / kernel.sum())
+        error = float(np.abs(fft_convolve(outer, inner) - kernel).sum() / kernel.sum())
         if error < 2e-14 or earlier / 4 < error < 1e-11:  # long polynomials have a higher floor of rounding
             break
         if 4 * length > longest:
@@ -113,7 +113,8 @@ def _newton(kernel: Floats, outer: Floats, inner: Floats) -> tuple[Floats, float
     )
 
 
-def convolve(first: Floats, second: Floats) -> Floats:
+def fft_convolve(first: Floats, second: Floats) -> Floats:
+    """For terms of either sign, with absolute accuracy only."""
     length = len(first) + len(second) - 1
     fast = fft.next_fast_len(length, real=True)
     return fft.irfft(fft.rfft(first, fast) * fft.rfft(second, fast), fast)[:length]

@@ -8,7 +8,7 @@ from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
 from fastq.models.batch.decay import cut_matters
-from fastq.models.batch.ladder import Ladder, convolve
+from fastq.models.batch.ladder import Ladder, fft_convolve
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.ladders import ladder_sums, renewal_head
 
@@ -80,8 +80,8 @@ class QueueLength(DeferredCount):
                     f"{LONGEST_HEAD:,} terms. Its moments still answer."
                 )
             recent = terms[-top:]
-            overshoot = convolve(recent, tilted)[len(recent) :][: len(terms)]
-            terms = np.append(terms, convolve(terms, overshoot)[: len(terms)])
+            overshoot = fft_convolve(recent, tilted)[len(recent) :][: len(terms)]
+            terms = np.append(terms, fft_convolve(terms, overshoot)[: len(terms)])
         head = self._empty * terms * np.exp(-decay * np.arange(len(terms)))
         tail = self._empty / spacing * math.exp(-decay * len(terms)) / -math.expm1(-decay)
         return np.append(head, tail), 1e-11 * tail + 1e-15 * math.sqrt(len(terms))

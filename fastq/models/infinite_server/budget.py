@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from fastq._budget import MOST_TERMS, MOST_WORK, in_slices
 from fastq.errors import TooLargeError
 
-LONGEST_TABLE = 2**25
+LONGEST_TABLE = MOST_TERMS
 MOST_SECONDS = 120.0
 """Of work as the cost models count it, on an ordinary core."""
 
-_SLICE_SECONDS = 0.05
 _ADVICE = "Moments, mgf, diffusion_limit(), batch_limit() and simulate() need no table; or count tasks in larger units."
 
 
@@ -30,6 +30,4 @@ def require_time(seconds: float) -> None:
 def run_sliced(kernel: Callable[..., None], steps: int, seconds: float, *arguments: Any) -> None:
     """Do kernel(first, stop, *arguments) for range(steps), about `seconds` of work, in parts that Ctrl-C can stop."""
     require_time(seconds)
-    parts = min(1 + int(seconds / _SLICE_SECONDS), steps)
-    for part in range(parts):
-        kernel(steps * part // parts, steps * (part + 1) // parts, *arguments)
+    in_slices(kernel, steps, seconds / MOST_SECONDS * MOST_WORK / (steps + 1), *arguments)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastq._convolution import convolve
 from fastq._moments import raw_from_cumulants, raw_from_factorial
 from fastq._value import lazy, remembered
 from fastq.distributions import CountDistribution
@@ -110,8 +111,6 @@ class Occupancy(DeferredCount):
         if self._gone < 1e-200:
             first += int(self._initial)
         elif self._initial:
-            from fastq.models.threshold.convolution import convolve
-
             survivors = PanjerCount(self._initial * self._stays, -self._initial, failure=self._gone)
             require_table(len(chances) * step + 2 * math.sqrt(8 * depth * survivors.var))
             start, backlog = survivors.window(math.exp(-depth))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastq._convolution import convolve
 from fastq._late import fft, special
 from fastq._value import lazy, remembered
 from fastq.models.infinite_server.budget import LONGEST_TABLE, require_table, run_sliced
@@ -143,8 +144,6 @@ class PoissonSum:
         cut = int(np.count_nonzero(tails > 1e-3 * min(self.total, 1.0)))
         if 4 * cut > len(self.rates):
             return None
-        from fastq.models.threshold.convolution import convolve
-
         common = PoissonSum(self.rates[:cut]).table(depth)
         rare = PoissonSum(np.append(np.zeros(cut), self.rates[cut:])).table(depth)
         chances = convolve(common.chances, np.append(0.0, rare.chances[1:]))

@@ -99,6 +99,9 @@ def _balance(streams: list[Stream], forwards: bool, start: Floats) -> tuple[Floa
     system = sparse_linalg.LinearOperator(shape, lambda x: outflows * x - inflows @ x, dtype=float)
     relax = sparse_linalg.LinearOperator(shape, lambda x: symmetric_gauss_seidel(*parts, x.astype(float)), dtype=float)
     law = start.ravel() / start.sum()
+    for _ in range(8):  # from a poor start, the search would find the law itself as its correction
+        law = np.abs(law - relax @ (system @ law))
+        law /= law.sum()
     for _ in range(12):
         residual = system @ law
         if not (size := np.abs(residual).sum()):
@@ -106,7 +109,8 @@ def _balance(streams: list[Stream], forwards: bool, start: Floats) -> tuple[Floa
         # Rounding leaves the residual a part that no change of the law can remove, and that would derail the search.
         residual = (residual - residual.sum() * law) / size
         correction, _ = sparse_linalg.bicgstab(system, residual, rtol=1e-5, maxiter=400, M=relax)
-        better = law - size * (correction - correction.sum() * law)
+        better = law - size * correction
+        better /= better.sum()
         change = float(np.abs(better - law).sum())
         law = better
         if change < 1e-10:

@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastq._budget import in_slices
 from fastq._late import special
 from fastq._value import remembered
 from fastq.models.semi_markov.parts import Line
-from fastq.models.threshold.budget import in_slices
 from fastq_kernels.arrays import Complexes, Floats, Ints
 from fastq_kernels.exponential_sums import sum_series
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastq._budget import in_slices
 from fastq._late import linalg
 from fastq._value import lazy
 from fastq.errors import AccuracyError, ParameterError
 from fastq.models.semi_markov.chains import closed_classes, deficit, left_solve, stationary, tails, visits
 from fastq.models.semi_markov.system import System
-from fastq.models.threshold.budget import in_slices
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.mixed_poisson import compound
 from fastq_kernels.skip_free import fold_down

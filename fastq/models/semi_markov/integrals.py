@@ -5,13 +5,13 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from fastq._budget import in_slices
 from fastq._late import special
 from fastq.laws.durations import (
     DurationLaw,
     ScipyDuration,
 )
 from fastq.laws.quadrature import ORDER, unit_rule
-from fastq.models.threshold.budget import in_slices
 from fastq_kernels.arrays import Floats
 from fastq_kernels.mixed_poisson import mix_poissons
 

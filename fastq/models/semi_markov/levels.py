@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from fastq._budget import require_work
 from fastq.models.semi_markov.chains import visits
 from fastq.models.semi_markov.embedded import Embedded, folded
-from fastq.models.threshold.budget import require_work
 from fastq_kernels.arrays import Floats
 from fastq_kernels.convolution import convolve_into
 from fastq_kernels.skip_free import climb

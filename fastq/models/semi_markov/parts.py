@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastq._budget import in_slices
 from fastq._late import special
 from fastq._value import lazy
 from fastq.errors import AccuracyError
@@ -24,7 +25,6 @@ from fastq.laws.durations import (
 from fastq.laws.quadrature import gauss_panels, panel_edges
 from fastq.models.semi_markov.chains import tails
 from fastq.models.semi_markov.integrals import accurate_sf, poisson_edges, poisson_mixture, shares_after
-from fastq.models.threshold.budget import in_slices
 from fastq_kernels import exponential_sums
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.mixed_poisson import NEGLIGIBLE

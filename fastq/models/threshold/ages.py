@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastq.models.threshold.budget import in_slices, require_terms, require_work
-from fastq.models.threshold.convolution import convolve, convolve_rows
+from fastq._budget import in_slices, require_terms, require_work
+from fastq._convolution import convolve, convolve_rows
 from fastq.models.threshold.series import CUT, Series
 from fastq.models.threshold.server import Server
 from fastq_kernels.arrays import Floats

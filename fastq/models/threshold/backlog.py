@@ -8,9 +8,9 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from fastq._arrays import tail_sums
+from fastq._budget import require_terms
 from fastq.models.threshold.boundary import Boundary
-from fastq.models.threshold.budget import require_terms
-from fastq.models.threshold.convolution import sums_from_right
 from fastq.models.threshold.series import CUT, Series, total
 from fastq.models.threshold.server import Server
 from fastq_kernels.arrays import Floats
@@ -76,7 +76,7 @@ def _rests_of_service(server: Server, ahead: Series, slots: Series, blocks: int)
 
 def _window_sums(terms: Floats, width: int) -> Floats:
     """The sums of `width` terms from each place on, each taken from the nearer tail."""
-    before, after = np.append(0.0, np.cumsum(terms)), np.append(sums_from_right(terms), 0.0)
+    before, after = np.append(0.0, np.cumsum(terms)), np.append(tail_sums(terms), 0.0)
     return np.where(before[width:] < after[:-width], before[width:] - before[:-width], after[:-width] - after[width:])
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fastq._convolution import EPSILON, convolve
 from fastq._value import lazy
 from fastq.models.threshold.chains import iterated_visits, long_run_visits
-from fastq.models.threshold.convolution import EPSILON, convolve
 from fastq.models.threshold.series import CUT, Series
 from fastq.models.threshold.server import MOST_CONTENTS, Server
 from fastq_kernels.arrays import Floats

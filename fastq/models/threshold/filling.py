@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from fastq._arrays import tail_sums
+from fastq._budget import require_terms
+from fastq._convolution import convolve_rows
 from fastq._value import lazy
 from fastq.models.threshold.ages import Ages
 from fastq.models.threshold.boundary import Boundary
-from fastq.models.threshold.budget import require_terms
-from fastq.models.threshold.convolution import convolve_rows, sums_from_right
 from fastq.models.threshold.series import Series
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.bulk_service import filling_transform
@@ -132,12 +133,12 @@ class TimedFilling(Filling):
 
         self.under_way = np.zeros(rows)
         self.under_way[:timeout] = by_oldest[dormant].sum(axis=1)
-        self.under_way[: timeout - 1] += sums_from_right(by_newest[dormant].sum(axis=1))[1:]
+        self.under_way[: timeout - 1] += tail_sums(by_newest[dormant].sum(axis=1))[1:]
         if not self._server.uniform:
             by_oldest[dormant] = by_newest[dormant] = by_between[dormant] = 0
             self.in_partial = self._by_law(by_oldest)
             self.in_partial[0] += self._by_law(by_newest).sum(axis=0)
-            self.in_partial[1:-1] += sums_from_right(self._by_law(by_between))[2:]
+            self.in_partial[1:-1] += tail_sums(self._by_law(by_between))[2:]
 
         still_short = np.cumsum(later[dormant], axis=1)[:, ::-1]  # [k, n]: n are still too few after k more slots
         self._second_tail = np.append(np.einsum("kn,kn->k", np.cumsum(entering, axis=0)[::-1], still_short), 0.0)

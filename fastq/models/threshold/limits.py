@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._arrays import tail_sums
+from fastq._budget import require_terms, require_work
+from fastq._convolution import convolve
 from fastq._late import sparse, sparse_linalg
 from fastq._value import View, lazy
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.closed_form import exponential
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import AccuracyError
-from fastq.models.threshold.budget import require_terms, require_work
-from fastq.models.threshold.convolution import convolve, sums_from_right
 from fastq.models.threshold.sums import Sums
 from fastq_kernels.arrays import Floats, Ints
 
@@ -160,4 +161,4 @@ def _busy_slots(rates: Floats, means: Floats) -> Floats:
     """The slots spent serving with each content, if contents arise at these rates and all are served."""
     capacity = len(means) - 1
     blocks = np.pad(rates, (0, -len(rates) % capacity)).reshape(-1, capacity)
-    return (sums_from_right(blocks).ravel() * means[np.minimum(np.arange(blocks.size), capacity)])[: len(rates)]
+    return (tail_sums(blocks).ravel() * means[np.minimum(np.arange(blocks.size), capacity)])[: len(rates)]

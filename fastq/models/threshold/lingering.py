@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastq._arrays import tail_sums
+from fastq._budget import in_slices, require_terms
+from fastq._convolution import convolve
 from fastq.laws.counts import binomial
-from fastq.models.threshold.budget import in_slices, require_terms
-from fastq.models.threshold.convolution import convolve, sums_from_right
 from fastq.models.threshold.series import CUT, Series
 from fastq.models.threshold.server import Server
 from fastq.models.threshold.sums import Sums
@@ -34,7 +35,7 @@ class Lingering:
         return Lingering(self.start, self.needs / self.mass, self.chance)
 
     def beyond(self, slots: Floats) -> Floats:
-        return self._by_events(slots, sums_from_right(self.needs), 0.0)
+        return self._by_events(slots, tail_sums(self.needs), 0.0)
 
     def ended_by(self, slots: Floats) -> Floats:
         return self._by_events(slots, np.append(0.0, np.cumsum(self.needs)), self.mass)
@@ -87,7 +88,7 @@ def fill_up(server: Server, held: Floats) -> tuple[dict[int, Floats], float]:
     weights = np.empty((len(groups), reach))
     for row, group in zip(weights, groups):
         lands = (landing == group).astype(float)
-        by_shortfall = sums_from_right(step[1:]) if lands.all() else convolve(step[:0:-1], lands, len(lands))[::-1]
+        by_shortfall = tail_sums(step[1:]) if lands.all() else convolve(step[:0:-1], lands, len(lands))[::-1]
         row[:] = convolve(held[-reach:], by_shortfall, reach)[::-1]
     exits = np.zeros((steps, len(groups)))
     width = min(reach, len(step) + 25 * math.sqrt(steps * arrivals.law.var / chance))

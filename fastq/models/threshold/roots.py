@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fastq._budget import in_slices, require_terms
 from fastq.errors import AccuracyError
 from fastq.laws import CountLaw
 from fastq.laws.counts import PanjerCount
-from fastq.models.threshold.budget import in_slices, require_terms
 from fastq.models.threshold.server import Server
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.bulk_roots import Count, repel_missing, sweep_branches

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fastq._budget import require_terms
+from fastq._convolution import convolve
 from fastq._value import lazy
-from fastq.models.threshold.budget import require_terms
-from fastq.models.threshold.convolution import convolve
 from fastq_kernels.arrays import Floats
 from fastq_kernels.convolution import echo
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from fastq._budget import in_slices, require_terms
 from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws import CountLaw
 from fastq.laws.counts import FiniteCount
-from fastq.models.threshold.budget import in_slices, require_terms
 from fastq.models.threshold.chains import long_run_visits, visits_by_threshold
 from fastq.models.threshold.series import Series, total
 from fastq.models.threshold.service import Service

@@ -1,10 +1,11 @@
 """A service law of a batch server, and the arrivals that fall within a service."""
 
+from fastq._arrays import tail_sums
+from fastq._budget import require_terms
+from fastq._convolution import convolve
 from fastq._value import lazy
 from fastq.laws import CountLaw
 from fastq.laws.counts import PanjerCount, negative_binomial
-from fastq.models.threshold.budget import require_terms
-from fastq.models.threshold.convolution import convolve, sums_from_right
 from fastq.models.threshold.series import Series, total
 from fastq.models.threshold.sums import Sums
 
@@ -77,4 +78,4 @@ class Service:
 
 def survival(slots: Series) -> Series:
     """The mass above i, from i = 0."""
-    return Series(0, sums_from_right(slots.between(1, max(slots.end, 2))))
+    return Series(0, tail_sums(slots.between(1, max(slots.end, 2))))

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._budget import require_terms
 from fastq._value import lazy, remembered
 from fastq.distributions.simulated import SimulatedCount
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.models.threshold import arguments
-from fastq.models.threshold.budget import require_terms
 from fastq.simulation.paths import path_request
 from fastq.simulation.tally import CountTally, pooled_count
 from fastq.simulation.threads import Job, run_jobs

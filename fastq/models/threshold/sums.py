@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastq._arrays import tail_sums
+from fastq._budget import in_slices, require_terms, require_work
 from fastq._value import lazy, remembered
 from fastq.laws import CountLaw
 from fastq.laws.counts import PanjerCount
-from fastq.models.threshold.budget import in_slices, require_terms, require_work
-from fastq.models.threshold.convolution import sums_from_right
 from fastq.models.threshold.series import CUT, Series, total
 from fastq_kernels.arrays import Floats
 from fastq_kernels.convolution import carry_rows, renew
@@ -43,7 +43,7 @@ class Sums:
     @lazy
     def above(self) -> Floats:
         """P(X > n) from n = 0."""
-        return sums_from_right(self.table[1:])
+        return tail_sums(self.table[1:])
 
     @lazy
     def busy(self) -> float:

@@ -7,11 +7,11 @@ nobody waiting; a dormant server starts a full batch and leaves j, all new; a pa
 
 import numpy as np
 
+from fastq._budget import require_terms, require_work
+from fastq._convolution import convolve
 from fastq.models.threshold.ages import Ages
 from fastq.models.threshold.boundary import Boundary, lumped_boundary
-from fastq.models.threshold.budget import require_terms, require_work
 from fastq.models.threshold.chains import iterated_visits, long_run_visits
-from fastq.models.threshold.convolution import convolve
 from fastq.models.threshold.series import Series, total
 from fastq.models.threshold.server import Server
 from fastq_kernels.arrays import Floats

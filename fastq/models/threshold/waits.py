@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from fastq._convolution import EPSILON
 from fastq._value import lazy
 from fastq.distributions import CountDistribution
 from fastq.models.threshold.backlog import backlog_wait
 from fastq.models.threshold.boundary import Boundary
-from fastq.models.threshold.convolution import EPSILON
 from fastq.models.threshold.filling import Filling, TimedFilling, UntimedFilling
 from fastq.models.threshold.lingering import Lingering, are_rare, fill_up
 from fastq.models.threshold.outputs import distribution

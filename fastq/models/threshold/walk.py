@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
+from fastq._arrays import tail_sums
+from fastq._budget import in_slices, require_terms
+from fastq._convolution import EPSILON, convolve
 from fastq._late import fft
 from fastq._value import lazy
 from fastq.errors import AccuracyError
-from fastq.models.threshold.budget import in_slices, require_terms
-from fastq.models.threshold.convolution import EPSILON, convolve, sums_from_right
 from fastq.models.threshold.series import Series
 from fastq_kernels.arrays import Floats
 from fastq_kernels.convolution import echo, fold
@@ -61,7 +62,7 @@ class Walk:
 
 def _visits(chances: Floats, level: int) -> tuple[Series, float]:
     """u, up to a factor, and the size of its noise, for the walk that steps n - level with chances[n]."""
-    falls, rises = np.cumsum(chances[: max(level, 0)]), sums_from_right(chances[level + 1 :])
+    falls, rises = np.cumsum(chances[: max(level, 0)]), tail_sums(chances[level + 1 :])
     if not rises.sum() < falls.sum():
         raise AccuracyError("The load is so close to 1 that rounding hides the difference. Use heavy_traffic().")
     decay = _decay_rate(falls, rises)
@@ -69,7 +70,7 @@ def _visits(chances: Floats, level: int) -> tuple[Series, float]:
     falls = falls[-int(min(600 / decay + 1, len(falls))) :]
     powers = np.arange(1 - len(falls), len(rises) + 1.0)
     tilted = np.concatenate([falls, rises]) * np.exp(decay * powers)
-    sums = np.concatenate([np.cumsum(tilted[: len(falls)]), sums_from_right(tilted[len(falls) + 1 :])])
+    sums = np.concatenate([np.cumsum(tilted[: len(falls)]), tail_sums(tilted[len(falls) + 1 :])])
     deflated = Series(1 - len(falls), sums * np.exp((_TILT - 1) * decay * powers[:-1]))
     outer, noise = _outer_factor(deflated.trimmed(1e-18))
     visits = outer * np.exp(-_TILT * decay * np.arange(len(outer)))

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from fastq._budget import in_slices
 from fastq._late import fft
-from fastq.models.threshold.budget import in_slices
 from fastq_kernels.arrays import Floats
 from fastq_kernels.convolution import convolve_into, convolve_rows_into
 
@@ -39,11 +39,6 @@ def convolve_rows(x: Floats, y: Floats, length: int) -> Floats:
     else:
         in_slices(convolve_rows_into, len(x), products / 4, x, y, out)  # most rows are mostly zeros
     return out
-
-
-def sums_from_right(x: Floats) -> Floats:
-    """result[n] = sum of x[n:], along the first axis."""
-    return np.ascontiguousarray(np.cumsum(x[::-1], axis=0)[::-1])
 
 
 def _nonzero_part(x: Floats) -> tuple[int, Floats]:

@@ -10,7 +10,7 @@ MOST_WORK = 3e11
 """Multiply-adds: about a minute."""
 
 _WORK_PER_SLICE = 2e8
-_ADVICE = "Use longer slots, count customers in larger units, or use simulate()."
+_ADVICE = "Count tasks or time in larger units, or use simulate()."
 
 
 def require_terms(terms: float, what: str) -> None:
