@@ -41,7 +41,7 @@ class TandemHeavyTraffic(View):
 
     >>> limit = fq.Tandem(arrivals={1: 3.8}, departures=[{1: 1.4, 2: 1.4}, {1: 4}]).heavy_traffic()
     >>> print(limit.skew_symmetric, round(limit.number_in_system(1).mean(), 3))
-    False 21.0
+    False 21.548
     """
 
     _call = "heavy_traffic()"

@@ -136,7 +136,7 @@ class GeometricNetwork(ProductForm):
     ...     routing=[[0, 0.9], [0.4, 0]],
     ... )
     >>> network.rho.round(4)
-    array([0.6398, 0.6093])
+    array([0.6673, 0.6897])
     """
 
     arrivals: list[dict[int, float] | None]

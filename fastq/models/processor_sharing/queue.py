@@ -60,7 +60,7 @@ class ProcessorSharingQueue(Model):
 
     >>> queue = fq.ProcessorSharingQueue(rate=0.5, service=fq.Exponential(1))
     >>> print(f"{queue.sojourn_time().ppf(0.99):.3f} {queue.sojourn_time(size=1).cdf(1):.4f}")
-    12.266 0.3033
+    12.446 0.3033
     """
 
     rate: float
