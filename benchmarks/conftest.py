@@ -2,10 +2,14 @@
 
 import json
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+with suppress(ImportError):  # its Numba extensions only take effect if they are there before anything compiles
+    import cimba  # noqa: F401
 
 ROWS = []
 

@@ -84,10 +84,10 @@ def reals(name: str, values: Any) -> Floats:
         array = np.asarray(values)
         if array.dtype.kind not in "iufO":
             raise TypeError
-        array = array.astype(np.float64)
+        whole, array = array.dtype.kind in "iu", array.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         raise ParameterError(f"{name} must be a real number or an array of them, not {shown(values)}.") from None
-    if math.isnan(array) if array.ndim == 0 else np.isnan(array).any():
+    if not whole and (math.isnan(array) if array.ndim == 0 else np.isnan(array).any()):
         raise ParameterError(f"{name} must hold numbers only, but holds NaN or None.")
     return array
 

@@ -27,7 +27,7 @@ class Simulated(Atomic):
         if not seen.any():
             raise AccuracyError("The simulation never observed this measure. Give it more events.")
         super().__init__(values[seen], pooled[seen], None if centres is None else centres[seen])
-        self._weights = np.ascontiguousarray(weights[:, seen], dtype=float)
+        self._weights = np.ascontiguousarray(weights if seen.all() else weights[:, seen], dtype=float)
         self._shares = self._weights.sum(axis=1) / self._total
         self._highest = self._values if highest is None else highest[seen]
         self._high = float(self._highest[-1])

@@ -2,15 +2,18 @@
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fastq import _checks as check
 from fastq._moments import cumulants_from_raw, powers, raw_from_factorial, raw_of_sum
 from fastq._value import lazy
 from fastq.distributions.base import CountDistribution
 from fastq.errors import AccuracyError
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.tails import accumulate, masses, quantile_places
+from fastq_kernels.tails import accumulate, masses, probabilities, quantile_places
 
 ROUNDING = 4e-16
 WORST_ERROR = 1e-6
@@ -60,16 +63,11 @@ class TabulatedCount(CountDistribution):
         return self._masses(x, True)
 
     def _pmf(self, k: Floats) -> Floats:
-        places = k if (self._first, self._step) == (0, 1) else (k - self._first) / self._step
-        length = len(self._head)
-        if self._tail:
-            values = np.exp(-self._decay * np.maximum(places - length, 0.0))
-            values *= self._tail * -math.expm1(-self._decay)
-        else:
-            values = np.zeros(len(k))
-        listed = places < length
-        values[listed] = self._head[np.maximum(places[listed], 0).astype(np.int64)]
-        return values if places is k else np.where((places >= 0) & (places == np.floor(places)), values, 0.0)
+        return probabilities(self._head, self._tail, self._decay, float(self._first), float(self._step), k)
+
+    def pmf(self, k: ArrayLike) -> Any:
+        points = check.reals("k", k)  # the kernel takes any points, which spares the general method's passes
+        return self._pmf(points.ravel()).reshape(points.shape)[()]
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
         places = quantile_places(self._sums, self._tail, self._decay, levels, upper)
@@ -143,8 +141,7 @@ class DeferredCount(CountDistribution):
         return self._table.sf(x)
 
     def _pmf(self, k: Floats) -> Floats:
-        table = self._table
-        return table._pmf(k) if table._low <= self._low and table._high >= self._high else table.pmf(k)
+        return self._table.pmf(k)
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
         return self._table._quantile(levels, upper)

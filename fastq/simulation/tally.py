@@ -8,7 +8,7 @@ from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.histograms import EXACT_COUNTS, tally_counts, tally_durations
 
-_EMPTY_SUMMARY = (np.inf, 0.0, 0.0, 0.0, 0.0)
+_SUMMARY_COLUMNS = 5
 
 
 class _Tally:
@@ -16,13 +16,14 @@ class _Tally:
 
     def __init__(self, lanes: int = 1) -> None:
         self.counts = np.zeros((0, lanes), np.int64)
-        self.summary = np.empty((0, len(_EMPTY_SUMMARY)))
+        self.summary = np.empty((0, _SUMMARY_COLUMNS))
 
     def _grow(self, needed: int) -> None:
         bins = needed + min(needed // 2, 4096)
-        self.counts = np.concatenate([self.counts, np.zeros((bins - len(self.counts), self.counts.shape[1]), np.int64)])
-        more = max(bins - self._exact_bins, 0) - len(self.summary)
-        self.summary = np.concatenate([self.summary, np.tile(_EMPTY_SUMMARY, (more, 1))])
+        counts = np.zeros((bins, self.counts.shape[1]), np.int64)
+        summary = np.zeros((max(bins - self._exact_bins, 0), _SUMMARY_COLUMNS))
+        counts[: len(self.counts)], summary[: len(self.summary)] = self.counts, self.summary
+        self.counts, self.summary = counts, summary
 
 
 class CountTally(_Tally):
@@ -59,28 +60,26 @@ def pooled_duration(tallies: Sequence[DurationTally]) -> SimulatedDuration:
 
 
 def _pool(tallies: Sequence[_Tally]) -> tuple[Floats, Floats, Floats, Floats]:
-    bins = max(len(tally.counts) for tally in tallies)
-    exact = min(tallies[0]._exact_bins, bins)
-    totals = np.zeros(bins)
-    lowest, highest, sums, commonest, leads = np.tile(_EMPTY_SUMMARY, (bins, 1)).T.copy()
-    for tally in tallies:
-        totals[: len(tally.counts)] += tally.counts.sum(axis=1)
-        wide = slice(exact, exact + len(tally.summary))
-        lowest[wide] = np.minimum(lowest[wide], tally.summary[:, 0])
-        highest[wide] = np.maximum(highest[wide], tally.summary[:, 1])
-        sums[wide] += tally.summary[:, 2]
-        commonest[wide] = np.where(tally.summary[:, 4] > 1, tally.summary[:, 3], commonest[wide])
-        leads[wide] += np.maximum(tally.summary[:, 4] - 1, 0)
-    atoms = leads > totals / 2
-    lowest[atoms] = highest[atoms] = commonest[atoms]
-    centres = sums / np.maximum(totals, 1)
-    lowest[:exact] = highest[:exact] = centres[:exact] = np.arange(exact)
-
-    seen = np.flatnonzero(totals)
+    """For the bins that hold anything: the least value, the counts by replication, the mean and the greatest value."""
+    exact, used = tallies[0]._exact_bins, [np.flatnonzero(tally.counts.any(axis=1)) for tally in tallies]
+    taken = np.zeros(max(len(tally.counts) for tally in tallies), bool)
+    for own in used:
+        taken[own] = True
+    seen, columns = np.flatnonzero(taken), np.cumsum(taken) - 1
     weights = np.zeros((sum(tally.counts.shape[1] for tally in tallies), len(seen)))
+    lowest, (highest, sums, commonest, leads) = np.full(len(seen), np.inf), np.zeros((4, len(seen)))
     row = 0
-    for tally in tallies:
-        own = tally.counts[seen[seen < len(tally.counts)]].T
-        weights[row : row + len(own), : own.shape[1]] = own
-        row += len(own)
-    return lowest[seen], weights, centres[seen], highest[seen]
+    for tally, own in zip(tallies, used):
+        weights[row : row + tally.counts.shape[1], columns[own]] = tally.counts[own].T
+        row += tally.counts.shape[1]
+        own = own[own >= exact]
+        wide, (least, greatest, total, candidate, lead) = columns[own], tally.summary[own - exact].T
+        lowest[wide], highest[wide] = np.minimum(lowest[wide], least), np.maximum(highest[wide], greatest)
+        sums[wide] += total
+        commonest[wide[lead > 1]] = candidate[lead > 1]
+        leads[wide] += np.maximum(lead - 1, 0)
+    totals = weights.sum(axis=0)
+    centres, atoms, single = sums / totals, leads > totals / 2, seen < exact
+    lowest[atoms] = highest[atoms] = commonest[atoms]
+    lowest[single] = highest[single] = centres[single] = seen[single]
+    return lowest, weights, centres, highest

@@ -23,7 +23,7 @@ def _code(x: float) -> int:
 
 @inlined
 def _summarise(summary: Floats, place: int, x: float) -> None:
-    summary[place, 0] = min(summary[place, 0], x)
+    summary[place, 0] = min(summary[place, 0], x) if summary[place, 1] else x  # an empty bin is all zeros
     summary[place, 1] = max(summary[place, 1], x)
     summary[place, 2] += x
 

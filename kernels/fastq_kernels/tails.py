@@ -76,3 +76,28 @@ def quantile_places(sums: Floats, tail: float, decay: float, levels: Floats, upp
                 below = middle
         result[i] = above
     return result
+
+
+@kernel
+def probabilities(head: Floats, tail: float, decay: float, first: float, step: float, points: Floats) -> Floats:
+    """The pmf at any points, where place i is the value first + step i.
+
+    In the tail, a place is split into a multiple of 64 and a rest, so that a run of points needs few exponentials.
+    """
+    result, rests = np.empty(len(points)), np.full(64, -1.0)
+    block, at_block, scale = -1.0, 0.0, tail * -math.expm1(-decay)
+    for i in range(len(points)):
+        place = points[i] - first if step == 1 else (points[i] - first) / step
+        if not 0 <= place < 2.0**1000 or place != np.floor(place) or (place >= len(head) and tail == 0):
+            result[i] = 0.0
+        elif place < len(head):
+            result[i] = head[np.uint64(place)]
+        else:
+            own = np.floor((place - len(head)) * (1 / 64)) * 64
+            rest = np.uint64(place - len(head) - own)
+            if own != block:
+                block, at_block = own, scale * math.exp(-decay * own)
+            if rests[rest] < 0:
+                rests[rest] = math.exp(-decay * rest)
+            result[i] = at_block * rests[rest]
+    return result

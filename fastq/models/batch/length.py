@@ -1,8 +1,10 @@
 """The length of the standard queue, as a geometric sum of ladder heights."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import AccuracyError, TooLargeError
@@ -20,6 +22,9 @@ class QueueLength(DeferredCount):
     def __init__(self, ladder: Ladder, arrivals: Stream) -> None:
         self._ladder, self._arrivals, self._step = ladder, arrivals, ladder.step
         self._empty, self._mean, self._variance = ladder_sums(ladder.heights, ladder.decay)
+
+    def pmf(self, k: ArrayLike) -> Any:
+        return self._table.pmf(k)
 
     def _moment(self, n: int) -> float:
         if n == 1:
