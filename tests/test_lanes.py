@@ -84,6 +84,12 @@ def test_a_queue_longer_than_any_histogram_is_not_lost(size):
     assert law.ppf(0.9) == 3 * size
 
 
+def test_weighted_tallies_know_the_least_value_of_a_wide_bin():
+    queue = fq.ThresholdQueue(arrivals=100_000, service=1, capacity=100_001)
+    with pytest.warns(fq.ApproximationWarning):
+        assert queue.simulate(10**4, seed=1).number_in_system().support() == (100_000, 100_000)
+
+
 def test_tallies_keep_the_mean_and_the_quantiles_of_wide_samples():
     samples = np.random.default_rng(0).exponential(1e7, (20_000, 4))
     counts, durations = CountTally(4), DurationTally(1e7, 4)

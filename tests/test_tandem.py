@@ -34,6 +34,12 @@ def test_two_nodes_are_the_chain(arrivals, departures, tops, partial):
     assert law.ppf(0.99) == np.searchsorted(np.cumsum(pmf), 0.99)
 
 
+def test_nearly_periodic_sizes_converge():
+    parts = {1: 1}, [{3: 0.04, 4: 0.248}, {2: 5}], "forward"
+    law, joint = fq.Tandem(*parts).number_in_system(1), twin.tandem_law(*parts, (900, 70))
+    assert np.abs(law.cdf(np.arange(71)) - np.cumsum(twin.marginal(joint, 1))).max() < law.error < 1e-8
+
+
 def test_refactoring_at_each_step_gives_the_same(monkeypatch):
     stored = fq.Tandem(*PAIRS[0][:2]).number_in_system(1)
     monkeypatch.setattr(second_node, "MOST_STORED_BYTES", 400_000)

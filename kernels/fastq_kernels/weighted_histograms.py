@@ -20,5 +20,9 @@ def tally_weighted_counts(samples: Ints, weights: Ints, first: int, counts: Ints
         counts[place, 0] += weights[i]
         if place >= EXACT_COUNTS and weights[i]:
             wide = summary[place - EXACT_COUNTS]
-            wide[0], wide[1], wide[2] = min(wide[0], value), max(wide[1], value), wide[2] + value * weights[i]
+            wide[0], wide[1], wide[2] = (
+                min(wide[0], value) if wide[1] else value,
+                max(wide[1], value),
+                wide[2] + value * weights[i],
+            )
     return len(samples)

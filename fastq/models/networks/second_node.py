@@ -73,7 +73,7 @@ class SecondNode(CountDistribution):
         self._log_radius = tilt / 2
 
         panels = self._panels()
-        self._boundary = self._solve_boundary(panels, spare)
+        self._boundary, unsettled = self._solve_boundary(panels, spare)
         lengths = np.stack([np.ones(self._states), np.arange(self._states)])
         sums = joined(
             np.array(
@@ -90,7 +90,7 @@ class SecondNode(CountDistribution):
             np.abs(self._series[:, -2:]).sum(axis=1) * np.diff(self._edges) / np.hypot(self._edges[:-1], tilt / 2)
         )
         self._error = 4 * abs(self._derivative(self._series, 0) - 1) + roughness.sum() / 8 + 2e-13
-        self._error += (2e-15 + 2 * TRIMMED * cut) * second.task_rate / spare
+        self._error += unsettled + (2e-15 + 2 * TRIMMED * cut) * second.task_rate / spare
         if not self._error < WORST_ERROR:
             raise AccuracyError(f"Node 1 could only be solved to {self._error:.1e}. Use heavy_traffic() or simulate().")
 
@@ -162,8 +162,8 @@ class SecondNode(CountDistribution):
             panels.append(panel)
         return panels
 
-    def _solve_boundary(self, panels: list[_Panel], spare: float) -> Floats:
-        """The u_j, as columns. They are a fixed point of Cauchy's integral, scaled so that `spare` goes unused."""
+    def _solve_boundary(self, panels: list[_Panel], spare: float) -> tuple[Floats, float]:
+        """The u_j as columns, and the cdf's error. They are fixed by Cauchy's integral, and leave `spare` unused."""
         j = np.arange(self._sizes[2])
         unused = np.maximum(self._second.sizes - j[:, None], 0) @ self._second.rates
         guess = np.repeat(self._upstream[:, None], len(j), axis=1) / unused.sum()
@@ -182,10 +182,19 @@ class SecondNode(CountDistribution):
 
         system = sparse_linalg.LinearOperator((guess.size, guess.size), apply, dtype=float)
         rounding = 1e-16 * self._second.task_rate / spare
-        solution, _ = sparse_linalg.gmres(system, guess.ravel(), rtol=max(1e-14, rounding), restart=100, maxiter=3)
-        if not np.abs(apply(solution) - guess.ravel()).sum() < max(1e-11, 1e3 * rounding) * guess.sum():
-            raise AccuracyError("The equations of node 1 did not converge. Use simulate() or heavy_traffic().")
-        return spare * solution.reshape(guess.shape)
+        # Nearly periodic sizes need hundreds of steps, and restarts would stall them.
+        settings = {"restart": min(max(MOST_STORED_BYTES // (8 * guess.size), 100), 800), "maxiter": 2}
+        right = guess.ravel()
+        solution = sparse_linalg.gmres(system, right, rtol=max(1e-13, rounding), **settings)[0]
+        # A small residual need not mean a small error. Solving once more for it shows the error, and removes most.
+        correction = sparse_linalg.gmres(system, right - apply(solution), rtol=0.03, **settings)[0]
+        moved = 0.0  # a bound on what the correction does to any tail probability
+        for panel, mix in zip(panels, mixes):
+            change = self._solve(
+                panel.factors or self._factor(panel.logs), correction.reshape(guess.shape), mix, values
+            )
+            moved += np.abs(joined(change.sum(axis=0)) / np.expm1(panel.logs)) @ _WEIGHTS * (panel.high - panel.low)
+        return spare * (solution + correction).reshape(guess.shape), spare * moved / math.tau
 
     def _resampled(self, series: Complexes, angle: float) -> tuple[Complexes, Complexes]:
         """log y and the weighted function on the upper half circle, at points that crowd round `angle`."""
