@@ -66,7 +66,7 @@ def test_simulation(race):
         run = table_1().simulate(events, seed=1, n_jobs=1)
         return [run.number_in_system(node).mean() for node in (0, 1)]
 
-    race("simulate that tandem, 2e8 events, one thread", ours, "a plain Numba loop", plain, at_least=10, rtol=0.05)
+    race("simulate a tandem, 2e8 events, one thread", ours, "a plain Numba loop", plain, at_least=10, rtol=0.05)
 
 
 def test_a_sparse_network(race):

@@ -118,7 +118,14 @@ def test_contour_density(race, monkeypatch):
     def ours():
         return figure_4_9().by_contour().sojourn_time(**PATH).pdf(TIMES)
 
-    race("the same by contour, one thread", ours, "the same steps in numpy", in_numpy, at_least=8, atol=1e-8)
+    race(
+        "that density by contour, one thread",
+        ours,
+        "the same steps in numpy, with roots as eigenvalues",
+        in_numpy,
+        at_least=8,
+        atol=1e-8,
+    )
 
 
 def sharing_sf(load):
@@ -147,7 +154,7 @@ def tandem_density(load, contour):
     ("work", "at"),
     [
         ("tandem sojourn density", lambda load: tandem_density(load, False)),
-        ("the same by contour", lambda load: tandem_density(load, True)),
+        ("tandem sojourn density by contour", lambda load: tandem_density(load, True)),
         ("processor sharing", sharing_sf),
     ],
 )

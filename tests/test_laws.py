@@ -24,7 +24,7 @@ COUNTS = [
     (fq.NegativeBinomial(3, 10), stats.nbinom(3, 0.3, loc=3)),
     (fq.Empirical([2, 3, 3, 4]), stats.binom(2, 0.5, loc=2)),
     (stats.rv_discrete(values=([2, 3, 4], [0.25, 0.5, 0.25])), stats.binom(2, 0.5, loc=2)),
-    (stats.Binomial(n=5, p=0.2), stats.binom(5, 0.2)),
+    *([(stats.Binomial(n=5, p=0.2), stats.binom(5, 0.2))] if hasattr(stats, "Binomial") else []),
     *((law, law) for law in [stats.poisson(mu=2, loc=1), stats.nbinom(2.5, p=0.4), stats.nbinom(0.3, 0.4)]),
     *((law, law) for law in [stats.logser(0.9), stats.geom(0.5, loc=-1), stats.hypergeom(30, 9, 12)]),
 ]
@@ -51,7 +51,7 @@ DURATIONS = [
     (fq.LogNormal(math.exp(0.5), math.sqrt(math.e * (math.e - 1))), stats.lognorm(1)),
     (fq.HyperExponential([0.5, 0.5], [2, 2]), stats.expon(scale=2)),
     (fq.Mixture([0.25, 0.75], [fq.Uniform(0, 1), fq.Mixture([1], [fq.Uniform(1, 4)])]), stats.uniform(0, 4)),
-    (stats.Uniform(a=1, b=2), stats.uniform(1, 1)),
+    *([(stats.Uniform(a=1, b=2), stats.uniform(1, 1))] if hasattr(stats, "Uniform") else []),
     *((law, law) for law in [stats.weibull_min(0.4), stats.expon(1, 2), stats.lomax(4.5), stats.gamma(a=2)]),
 ]
 
