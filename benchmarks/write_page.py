@@ -31,6 +31,9 @@ Measured on {hardware}, with {software}.
 ![How many times as fast fastq is as each rival](benchmarks.png)
 
 With a goal of ≥, the ratio is the rival's time over ours. With ≤, it is the first figure over the second.
+
+A few unchecked lines written for one small case can beat fastq, whose fixed cost is about 25 µs for a batch queue and
+1 ms for a threshold queue. The rows marked as missed show where.
 """
 
 
