@@ -193,7 +193,8 @@ class SecondNode(CountDistribution):
             change = self._solve(
                 panel.factors or self._factor(panel.logs), correction.reshape(guess.shape), mix, values
             )
-            moved += np.abs(joined(change.sum(axis=0)) / np.expm1(panel.logs)) @ _WEIGHTS * (panel.high - panel.low)
+            sizes = np.abs(joined(change.sum(axis=0)) / np.expm1(panel.logs))
+            moved += float(sizes @ _WEIGHTS) * (panel.high - panel.low)
         return spare * (solution + correction).reshape(guess.shape), spare * moved / math.tau
 
     def _resampled(self, series: Complexes, angle: float) -> tuple[Complexes, Complexes]:
