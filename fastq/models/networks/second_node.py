@@ -100,7 +100,7 @@ class SecondNode(CountDistribution):
 
     def _require_affordable(self, panels: float, refactored_rows: float = 0) -> None:
         top, depth, reach = self._sizes
-        products = POINTS * (panels * self._states * (top + depth + 2 * reach) + refactored_rows * top * depth / 4)
+        products = POINTS * (panels * self._states * (top + depth + 2 * reach) + 4 * refactored_rows * top * depth)
         if products > MOST_PRODUCTS or self._states * (reach * 100 + 4 * POINTS) * 8 > MOST_STORED_BYTES:
             raise TooLargeError(
                 f"Node 1 is too large to solve: node 0 needs {self._states:,} states and batches reach "
