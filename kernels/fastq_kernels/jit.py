@@ -9,51 +9,82 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-import llvmlite.binding
-import numba
+from fastq_kernels.disk_cache import KernelCache
+from fastq_kernels.interrupts import interrupts_deferred
+from fastq_kernels.lean import lean_compilation
+from fastq_kernels.shortcuts import Pipeline
+
+with interrupts_deferred():
+    import llvmlite.binding
+    import numba as numba
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _PACKAGE = Path(__file__).parent
-_SIBLING_IMPORT = re.compile(rb"^from fastq_kernels\.(\w+) import", re.MULTILINE)
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SIBLING_IMPORT = re.compile(rb"^from fastq_kernels\.([\w.]+) import", re.MULTILINE)
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "pipeline_class": Pipeline,
+}
 
 KERNELS: list[Any] = []
-"""Every kernel imported so far, for the test that none has two signatures."""
+"""Every kernel imported so far, for the test of their signatures."""
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile, on first use, a function that Python calls. It releases the GIL and is cached on disk.
 
-    Call it with one signature only (dtype, layout and writability all count): cache writers take no lock, and two
-    processes that save different signatures at once can leave the wrong code behind.
+    Call it with one signature only (dtype, layout and writability all count), which `signatures.txt` lists.
     """
-    folder = _cache_folder(function.__module__.rpartition(".")[2])
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder or users_folder
-    try:
-        compiled = numba.njit(cache=folder is not None, **_OPTIONS)(function)
-    except RuntimeError:
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
+    with interrupts_deferred():  # the first kernel makes numba load its types
         compiled = numba.njit(**_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    compiled._cache = KernelCache(function, _cache_folder(function.__module__.removeprefix("fastq_kernels.")))
+    compiled.compile = partial(_compile, compiled, compiled.compile)
     KERNELS.append(compiled)
     return compiled
 
 
+def _compile(compiled: Any, usual: Callable[[Any], Any], signature: Any) -> Any:
+    with lean_compilation(compiled.targetctx), compiled._cache.turn:
+        return usual(signature)
+
+
 def subkernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that only kernels call. It is cached inside its callers, so any signature is safe."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    if usual := getattr(compiled, "get_call_template", None):  # or each constant argument would compile a copy
+        compiled.get_call_template = lambda kinds, keywords: usual(list(map(numba.types.unliteral, kinds)), keywords)
+    return compiled
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
     """A subkernel that is pasted into its callers, for the body of a hot loop."""
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def _interpreted(function: Callable[P, R]) -> Callable[P, R]:
+    """Most kernels also run as plain Python, but not those that use vector registers or rely on machine arithmetic."""
+
+    @wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return function(*args, **kwargs)
+        except Exception as problem:
+            raise RuntimeError(
+                f"The kernel {function.__name__} only runs compiled. Unset NUMBA_DISABLE_JIT, and start Python again."
+            ) from problem
+
+    return run
 
 
 @cache
@@ -66,7 +97,7 @@ def _cache_folder(module: str) -> str | None:
     for root in (numba.config.CACHE_DIR, _PACKAGE / "__pycache__", os.path.join(users_cache, "fastq")):
         if not root:
             continue
-        folder = Path(root, f"{module}-{digest.hexdigest()[:16]}")
+        folder = Path(root, f"{module}-{digest.hexdigest()[:16]}").absolute()
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError:
@@ -93,8 +124,8 @@ def _sources(module: str) -> list[bytes]:
     pending = [module]
     while pending:
         name = pending.pop()
-        path = _PACKAGE / f"{name}.py"
-        if name not in found and path.exists():
-            found[name] = path.read_bytes()
+        path = _PACKAGE / f"{name.replace('.', '/')}.py"
+        if name not in found:
+            found[name] = path.read_bytes()  # a folder, or a file elsewhere, fails here and is never left stale
             pending += [sibling.decode() for sibling in _SIBLING_IMPORT.findall(found[name])]
     return list(found.values())

@@ -1,0 +1,1 @@
+"""Kernels of the exact solvers and the limits."""
