@@ -1,33 +1,38 @@
-"""`fq.sweep`: a Python function over a grid."""
+"""`fq.sweep`, a Python function over a grid, and `fq.read_sweep`."""
 
-import dataclasses
-import functools
 import inspect
 import os
 import secrets
-import textwrap
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set, Sized
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fastq import _checks
+from fastq._identity import describe, fingerprint, fixes_seed, home_of, open_store
+from fastq._measures import accepts_rng
 from fastq._provenance import versions
-from fastq._value import Checked, Value, _is_frozen_scipy
-from fastq._workers import THREADS_VARIABLE, checked_shard, choose_backend
+from fastq._workers import THREADS_VARIABLE, checked_shard, choose_backend, run_with_notice
 from fastq.errors import FastqError, ParameterError, TooLargeError
 from fastq_sweeps.chunks import Job, KeywordCall
 from fastq_sweeps.errors import GridTooLargeError, OtherSweepError, SweepInputError, WorkersError
-from fastq_sweeps.grid import MOST_POINTS, Factor, Grid, check_size
-from fastq_sweeps.keys import spelling
-from fastq_sweeps.run import run_sweep
+from fastq_sweeps.grid import MOST_POINTS, Factor, Grid, Points, check_size
+from fastq_sweeps.keys import crossed
+from fastq_sweeps.results import MISSING, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
+    from distributed import Client
 
-    from fastq_sweeps.store import Store
+    from fastq_sweeps.grid_file import StoredGrid
 
 
+@accepts_rng
 def sweep(
     function: Callable[..., Mapping[str, Any]],
     grid: "Mapping[str, Iterable[Any]] | pd.DataFrame",
@@ -37,22 +42,23 @@ def sweep(
     *,
     version: str | int | None = None,
     shard: tuple[int, int] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     retry_failed: bool = False,
 ) -> "pd.DataFrame":
     """Call `function` at every point of a grid, in parallel, and return a table with one row for each point.
 
     `grid` is `{name: values}`, for every combination with the first axis varying slowest, or a `DataFrame` of points.
     The function takes the names as keywords and returns a dict of numbers. If it has a parameter `seed`, it is handed
-    one that depends only on `seed` and the point's values. The table has the axes, the measures as floats, and the
-    columns `error` and `warning`, which are "" unless that point failed or warned.
+    one that depends only on `seed` and the point's values, unless a `partial` has fixed it. The table has the axes,
+    the measures as floats, and the columns `error` and `warning`, which are "" unless that point failed or warned.
 
     `n_jobs` is the number of worker processes: -1 for one on each core, 1 to stay in this process. `client` is a dask
     client to use instead. `shard=(i, n)` computes and returns only share `i` of `n`, counted from 0.
 
     `store` is a folder that keeps finished points, so that the same call computes only what is missing, and with
     `retry_failed` what had failed. It belongs to one function name, source text and seed. `version` stands in for the
-    source, for a function that has none or that calls code which has changed.
+    source, for a function that has none or that calls code which has changed. A warning names any variable
+    that the function reads from outside, and that has changed since points were stored.
 
     >>> table = fq.sweep(lambda n, p: {"mean": n * p}, {"n": [10, 20], "p": [0.2, 0.5]}, n_jobs=1)
     >>> table["mean"].tolist()
@@ -67,11 +73,11 @@ def sweep(
     backend = choose_backend("n_jobs", n_jobs, client, may_stay_here=True)
     shard = None if shard is None else checked_shard("shard", shard)
     try:
-        points = Grid(_factors(grid), _describe)
-        job = _job(function, points.names)
+        points = Grid(_factors(grid), describe, fingerprint)
+        job = _job(function, points)
         seed = _drawn_seed(store) if seed is None else _checks.integer("seed", seed)
-        opened = None if store is None else _open(Path(store).expanduser(), function, seed, version)
-        swept = run_sweep(job, points, backend, seed=seed, store=opened, shard=shard, retry_failed=retry_failed)
+        opened = None if store is None else open_store(Path(store).expanduser(), function, seed, version)
+        swept = run_with_notice(job, points, backend, seed=seed, store=opened, shard=shard, retry_failed=retry_failed)
     except GridTooLargeError as problem:
         raise TooLargeError(str(problem)) from None
     except OtherSweepError as problem:
@@ -81,19 +87,80 @@ def sweep(
     except WorkersError as problem:
         raise FastqError(str(problem)) from problem
 
-    columns: dict[str, Any] = {}
-    for factor in points.factors:
-        for name, values in factor.items():
-            axis = grid[name] if isinstance(grid, pd.DataFrame) else pd.Series(values)
-            columns[name] = axis.take(points.rows(name, swept.points)).reset_index(drop=True)
-    columns |= swept.rows.measures
-    for name, messages in (("error", swept.rows.errors), ("warning", swept.rows.warnings)):
-        columns[name] = messages if messages.astype(bool).any() else ""
-    table = pd.DataFrame(columns, copy=False)
+    table = _table(points, swept.points, swept.rows, grid if isinstance(grid, pd.DataFrame) else None)
     if shard is not None:
         table.index = pd.Index(swept.points)
     table.attrs.update(seed=seed, versions=dict(versions()))
     return table
+
+
+def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
+    """The table of a store, finished or not, without running or changing anything.
+
+    `folder` is the `store` of a sweep, or the `--out` of a study. The table is that of `sweep`, for the grid that was
+    last asked of the store. It has a row for each point that has ended, indexed by its place in the grid, and
+    `attrs["missing"]` counts the others. A value of an axis that is not plain data, such as a law, is given as text.
+    """
+    import pandas as pd
+
+    from fastq_sweeps.store import read_store
+
+    if not isinstance(folder, str | os.PathLike):
+        raise ParameterError(f"folder must be the path of a store, not {_checks.shown(folder)}.")
+    path = Path(folder).expanduser()
+    try:
+        stored = read_store(path)
+    except SweepInputError as problem:
+        raise ParameterError(str(problem)) from None
+    if stored.damaged:
+        warnings.warn(f"{path} has damaged parts. Run the sweep again to compute their points.", stacklevel=2)
+    factors = stored.grid.factors()
+    grid = Grid(_unrecorded_axes(path, stored.grid) if factors is None else factors)
+    ended = np.flatnonzero(stored.results.states != MISSING)
+    table = _table(grid, ended, stored.results.rows(ended))
+    if len(ended) < grid.size:
+        table.index = pd.Index(ended)
+    seed, begun_with = stored.manifest["sweep"].get("seed"), stored.manifest.get("versions", {})
+    table.attrs.update(seed=seed, versions=begun_with, missing=grid.size - len(ended))
+    return table
+
+
+def _unrecorded_axes(folder: Path, grid: "StoredGrid") -> list[Factor]:
+    """The first stores kept only keys. A study's table has the values, if those give the same keys."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    from fastq_sweeps.store import read_manifest
+
+    factor_keys, measures = grid.factor_keys(), (read_manifest(folder) or {})["sweep"].get("measures", ())
+    with suppress(OSError, TypeError, ValueError, StopIteration, KeyError, pa.ArrowException):
+        cases = pq.read_table(folder / "results.parquet").drop_columns([*measures, "error", "warning"]).to_pydict()
+        if np.array_equal(Grid([cases]).factor_keys()[0][0], crossed(factor_keys)):
+            return [cases]
+    if factor_keys:
+        warnings.warn(
+            f"{folder} does not record the values of its axes, so the table gives each one's place on its axis. "
+            "Run the same sweep again, which records them.",
+            stacklevel=3,
+        )
+    return [{f"place on axis {number}": range(len(keys))} for number, keys in enumerate(factor_keys)]
+
+
+def _table(grid: Grid, points: Points, rows: Rows, frame: "pd.DataFrame | None" = None) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns: dict[str, Any] = {}
+    for factor in grid.factors:
+        for name, values in factor.items():
+            try:
+                axis = pd.Series(values) if frame is None else frame[name]
+            except (ValueError, OverflowError):  # such as months, for which pandas has no type
+                axis = pd.Series(values, dtype=object)
+            columns[name] = axis.take(grid.rows(name, points)).reset_index(drop=True)
+    columns |= rows.measures
+    for name, messages in (("error", rows.errors), ("warning", rows.warnings)):
+        columns[name] = messages if messages.astype(bool).any() else ""
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(points)), copy=False)
 
 
 def _factors(grid: Any) -> list[Factor]:
@@ -127,21 +194,29 @@ def _axis(name: str, values: Any) -> Sequence[Any]:
     return list(islice(values, MOST_POINTS + 1))
 
 
-def _job(function: Callable[..., Any], names: list[str]) -> Job:
+def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # annotations are evaluated on demand, and may name what is not imported
+        from annotationlib import Format
+
+        options["annotation_format"] = Format.FORWARDREF
     try:
-        signature = inspect.signature(function)
+        return inspect.signature(function, **options)
     except (TypeError, ValueError):
-        signature = None
-    seeded = signature is not None and "seed" in signature.parameters and "seed" not in names
+        return None
+
+
+def _job(function: Callable[..., Any], grid: Grid) -> Job:
+    names, signature = grid.names, _signature(function)
+    seeded = signature is not None and "seed" in signature.parameters and not ("seed" in names or fixes_seed(function))
     keywords = [*names, "seed"] if seeded else names
     try:
         if signature is not None:
             signature.bind(**dict.fromkeys(keywords))
     except TypeError as problem:
         raise ParameterError(f"function must take the grid's names {names} as keywords: {problem}.") from None
-    inner = function.func if isinstance(function, functools.partial) else function
-    home = getattr(inner, "__module__", None)
-    return Job(KeywordCall(function, keywords), names, [names] * seeded, threads_variable=THREADS_VARIABLE, home=home)
+    start, seeds, carries = KeywordCall(function, keywords), [names] * seeded, [function, *grid.objects()]
+    return Job(start, names, seeds, threads_variable=THREADS_VARIABLE, home=home_of(function), carries=carries)
 
 
 def _drawn_seed(store: Any) -> int:
@@ -150,67 +225,3 @@ def _drawn_seed(store: Any) -> int:
 
     manifest = None if store is None else read_manifest(Path(store).expanduser())
     return secrets.randbits(53) if manifest is None else manifest["sweep"].get("seed", 0)
-
-
-def _open(folder: Path, function: Any, seed: int, version: Any) -> "Store":
-    from fastq_sweeps.store import Store
-
-    identity: dict[str, Any] = {"kind": "function", "seed": seed}
-    if isinstance(function, functools.partial):
-        identity["arguments"] = spelling([function.args, function.keywords], _describe)
-        function = function.func
-    if inspect.ismethod(function) or not hasattr(function, "__name__"):
-        identity["instance"] = spelling(getattr(function, "__self__", function), _describe) if version is None else None
-    code = function if hasattr(function, "__name__") else type(function)
-    identity["name"] = code.__name__
-    if version is not None:
-        identity["version"] = str(version)
-    elif (source := _source(code)) is not None:
-        identity["source"] = source
-    else:
-        raise ParameterError(
-            "The source of function cannot be read, so the store could not tell if it changed. "
-            'Pass version="1", and change that whenever the function does.'
-        )
-    return Store(folder, identity, versions())
-
-
-def _source(code: Any) -> str | None:
-    try:
-        return textwrap.dedent(inspect.getsource(code))
-    except (OSError, TypeError):
-        return None
-
-
-def _describe(value: Any) -> tuple[str, Any]:
-    """What identifies a value that is not plain data. Stored keys depend on this, so never change a case."""
-    kind = type(value).__name__
-    if isinstance(value, Value):
-        return kind, {name: argument for name, argument in value._arguments.items() if argument is not None}
-    if isinstance(value, Checked):
-        return "argument", value.as_written()
-    if _is_frozen_scipy(value):
-        return "scipy", [value.dist.name, value.args, value.kwds, *(getattr(value.dist, n, None) for n in ("xk", "pk"))]
-    if isinstance(value, complex):
-        return "complex", [value.real, value.imag]
-    if isinstance(value, functools.partial):
-        return "partial", [value.func, value.args, value.keywords]
-    if inspect.isfunction(value):
-        # Lambdas on one line share their source text, and closures of one function their code too.
-        code = (value.__name__ != "<lambda>" and _source(value)) or value.__code__
-        held = [cell.cell_contents for cell in value.__closure__ or () if cell.cell_contents is not value]
-        return "function", [value.__name__, code, value.__defaults__, held]
-    if inspect.iscode(value):
-        return "code", [value.co_code.hex(), value.co_consts, value.co_names]
-    if inspect.ismodule(value) or inspect.isclass(value):
-        return "named", value.__name__
-    if dataclasses.is_dataclass(value):
-        return kind, {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    from joblib import hash as digest
-
-    try:
-        return kind, digest(value)
-    except Exception:
-        raise ParameterError(
-            f"A {kind} cannot identify a point for its seed or its store. Sweep over a name, and look the object up."
-        ) from None

@@ -1,14 +1,19 @@
 """The choice of workers, shared by `fq.sweep` and the command line."""
 
 import importlib.util
+from dataclasses import replace
 from typing import Any
 
 from fastq import _checks
 from fastq.errors import ParameterError
+from fastq_kernels.notice import relayed
 from fastq_sweeps.backends import Backend, ThisProcess
+from fastq_sweeps.chunks import Job
 from fastq_sweeps.cluster import DaskWorkers
-from fastq_sweeps.grid import MOST_POINTS
-from fastq_sweeps.local import LocalWorkers, available_cores
+from fastq_sweeps.cores import available_cores
+from fastq_sweeps.grid import MOST_POINTS, Grid
+from fastq_sweeps.local import LocalWorkers, is_a_worker
+from fastq_sweeps.run import Swept, run_sweep
 
 THREADS_VARIABLE = "FASTQ_THREADS"
 MOST_WORKERS = 1024
@@ -25,11 +30,17 @@ def choose_backend(name: str, jobs: Any, client: Any = None, may_stay_here: bool
             raise ParameterError(f"client must be a dask.distributed Client, not {_checks.shown(client)}.")
         return DaskWorkers(client)
     cores = available_cores(THREADS_VARIABLE)
-    if jobs == 1 and may_stay_here:
+    if (jobs == 1 and may_stay_here) or is_a_worker():
         import scipy.linalg  # noqa: F401  (its BLAS can only be held to one thread once it is loaded)
 
         return ThisProcess(cores)
     return LocalWorkers(jobs if jobs > 0 else max(1, cores + 1 + jobs), cores)
+
+
+def run_with_notice(job: Job, grid: Grid, backend: Backend, **options: Any) -> Swept:
+    """`run_sweep`, in which this process says once, for all its workers, that they are compiling."""
+    with relayed() as (environment, relay):
+        return run_sweep(replace(job, environment=environment), grid, backend, on_tick=relay, **options)
 
 
 def checked_shard(name: str, shard: Any) -> tuple[int, int]:

@@ -1,13 +1,9 @@
 """What the dispatcher needs from a set of workers, and the simplest such set: this process."""
 
-import importlib.machinery
-import sys
-from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-from fastq_sweeps.chunks import Job, Outcome, Runner, message_of
-from fastq_sweeps.errors import SweepInputError
+from fastq_sweeps.chunks import Job, Outcome, Runner
 
 
 class WorkerDiedError(Exception):
@@ -62,34 +58,3 @@ class ThisProcess(Backend):
 
     def stop(self) -> None:
         self._limits.restore_original_limits()
-
-
-def pickled(value: Any, home: str | None, reachable: Callable[[str], bool]) -> bytes:
-    """Pickle for a worker. Code from the module `home` goes along whole, unless the worker can import it."""
-    try:
-        import cloudpickle
-    except ImportError:  # joblib before 1.6 carries its own
-        from joblib.externals import cloudpickle
-
-    module = sys.modules.get(home or "")
-    whole = module is not None and home not in cloudpickle.list_registry_pickle_by_value() and not reachable(home or "")
-    if whole:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(value)
-    except Exception as problem:
-        raise SweepInputError(
-            f"The function or a value of the grid cannot be sent to a worker ({message_of(problem)}). "
-            "Create that object inside the function, or pass n_jobs=1."
-        ) from problem
-    finally:
-        if whole:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-def on_path(module: str) -> bool:
-    """Whether a fresh process with our `sys.path` would find the module."""
-    package = module.partition(".")[0]
-    if package in sys.builtin_module_names:
-        return True
-    return package != "__main__" and importlib.machinery.PathFinder.find_spec(package) is not None

@@ -3,13 +3,13 @@
 import math
 import os
 import pickle
-import signal
+import re
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from keyword import iskeyword
 from typing import Any
@@ -17,23 +17,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastq_sweeps.errors import WorkersError
+from fastq_sweeps.errors import LONGEST_MESSAGE, WorkersError, message_of
 from fastq_sweeps.grid import RESERVED
+from fastq_sweeps.time_limit import OutOfTime, Watchdog, out_of_time
 
 SLICE_SECONDS = 0.25
 """A worker hands in what it has after this long, however much of its chunk is left."""
 
-LONGEST_MESSAGE = 2000
+_SHORT_SEEDS = re.compile(r"[Ss]eed.*2\*\*32|random_state.*4294967295")
+_SEED_REMEDY = " (A point's seed has 53 bits. Pass numpy.random.default_rng(seed) in its place, or else seed % 2**32.)"
 
 Evaluate = Callable[[tuple[Any, ...]], Any]
 
 
 class PartialResult(Exception):
     """Raised with the measures that could be computed, and the reason why the others could not."""
-
-
-class OutOfTime(BaseException):
-    """Raised inside a point that has outrun its limit. No `except Exception` in the point can swallow it."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,13 @@ class Job:
     """The environment variable that tells a point how many threads it may start."""
     home: str | None = None
     """The module of the user's function, which the workers may not be able to import."""
+    carries: Sequence[Any] = ()
+    """What else may lead to the user's code: the function, and the values of the axes."""
+    environment: Mapping[str, str] = field(default_factory=dict)
+
+    def bare(self) -> "Job":
+        """As a worker needs it."""
+        return replace(self, carries=())
 
 
 @dataclass(frozen=True)
@@ -82,16 +87,6 @@ class Outcome:
     interrupted: bool = False
 
 
-def message_of(problem: BaseException) -> str:
-    """An exception or a warning as one piece of text that any file can hold."""
-    try:
-        text = str(problem)
-    except Exception:
-        text = ""
-    text = f"{type(problem).__name__}: {text}" if text else type(problem).__name__
-    return text[:LONGEST_MESSAGE].encode(errors="replace").decode()
-
-
 class Runner:
     """A job that has been started, and that keeps its state from one chunk to the next."""
 
@@ -105,10 +100,13 @@ class Runner:
         outcome = Outcome()
         rows: list[Any] = []
         evaluate, caught, clock = self._evaluate, self._caught, time.perf_counter
-        variable = self._job.threads_variable
-        with _SURROUNDINGS.entered(caught, {variable: str(threads)} if variable else {}), _alarm(self._job.time_limit):
-            start = clock()
-            deadline = start + SLICE_SECONDS
+        job, limit = self._job, self._job.time_limit
+        environment = {**job.environment, **({job.threads_variable: str(threads)} if job.threads_variable else {})}
+        start = clock()
+        deadline = start + SLICE_SECONDS
+        # No point starts after the slice has ended, so each has its full limit. The alarm may come just after one.
+        watchdog = Watchdog(None if limit is None else limit + SLICE_SECONDS)
+        with _SURROUNDINGS.entered(caught, environment), suppress(OutOfTime), watchdog:
             for values in zip(*columns) if columns else [()] * count:
                 try:
                     row = evaluate(values)
@@ -119,7 +117,7 @@ class Runner:
                 except PartialResult as partial:
                     row, outcome.errors[len(rows)] = partial.args
                 except BaseException as problem:
-                    row, outcome.errors[len(rows)] = {}, message_of(problem)
+                    row, outcome.errors[len(rows)] = {}, self._error(problem)
                 if caught:
                     outcome.warnings[len(rows)] = "; ".join(dict.fromkeys(caught))[:LONGEST_MESSAGE]
                     caught.clear()
@@ -127,8 +125,16 @@ class Runner:
                 if clock() > deadline:
                     break
         outcome.count, outcome.seconds = len(rows), clock() - start
+        for messages in (outcome.errors, outcome.warnings):
+            messages.pop(len(rows), None)  # of a point that was cut off as it was handed in, and will run again
         _gather(rows, self._job.axes, outcome)
         return outcome
+
+    def _error(self, problem: BaseException) -> str:
+        if isinstance(problem, OutOfTime) and self._job.time_limit is not None:
+            return out_of_time(self._job.time_limit)
+        message = message_of(problem)
+        return message + _SEED_REMEDY if self._job.seeds and _SHORT_SEEDS.search(message) else message
 
 
 _loaded = threading.local()
@@ -136,15 +142,20 @@ _loaded = threading.local()
 
 def run_chunk(token: str, pickled_job: bytes | None, columns: list[list[Any]] | bytes, count: int, threads: int) -> Any:
     """A worker's entry point. Returns an `Outcome`, or None to ask for a job that it was not sent and lacks."""
+    from fastq_sweeps.shipping import unpacked
+
     try:
         if getattr(_loaded, "token", None) != token:
             if pickled_job is None:
                 return None
-            _loaded.runner, _loaded.token = Runner(pickle.loads(pickled_job)), token
+            _loaded.runner, _loaded.token = Runner(unpacked(pickled_job)), token
         values = pickle.loads(columns) if isinstance(columns, bytes) else columns
+    except WorkersError:
+        raise
     except Exception as problem:
         raise WorkersError(
-            f"A worker could not load the sweep ({message_of(problem)}). It needs the same packages as this process."
+            f"A worker could not load the sweep ({message_of(problem)}). It needs the same packages as this process, "
+            "and objects that survive pickling. Create the object inside the function, or pass n_jobs=1."
         ) from None
     return _loaded.runner.run(values, count, threads)
 
@@ -182,7 +193,7 @@ def _gather(rows: list[dict[Any, Any]], axes: Sequence[str], outcome: Outcome) -
 
 def real_number(value: Any) -> float:
     """A measure as it is stored. None stands for NaN."""
-    if type(value) is int:
+    if type(value) in (int, np.float64):
         return float(value)
     if value is None:
         return math.nan
@@ -197,24 +208,6 @@ def real_number(value: Any) -> float:
         return float(value)
     except ValueError:
         raise TypeError("A measure must be one real number, not text.") from None
-
-
-@contextmanager
-def _alarm(limit: float | None) -> Iterator[None]:
-    if limit is None or not hasattr(signal, "setitimer") or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def ring(*_: object) -> None:
-        raise OutOfTime(f"The point ran past the time_limit of {limit:g} s.")
-
-    before = signal.signal(signal.SIGALRM, ring)
-    signal.setitimer(signal.ITIMER_REAL, limit + SLICE_SECONDS)  # no point starts after the slice has ended
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, before)
 
 
 class _Surroundings:

@@ -8,11 +8,17 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
-from fastq_sweeps.backends import Backend, WorkerDiedError, pickled
-from fastq_sweeps.chunks import Job, Outcome, message_of, run_chunk
-from fastq_sweeps.errors import WorkersError
+from fastq_sweeps.backends import Backend, WorkerDiedError
+from fastq_sweeps.chunks import Job, Outcome, run_chunk
+from fastq_sweeps.errors import WorkersError, message_of
+from fastq_sweeps.progress import tell
+from fastq_sweeps.shipping import Shipment
 
 _RECOUNT_SECONDS = 2.0
+_QUEUED_SECONDS = 20.0
+"""The work to keep queued for each thread. An adaptive cluster grows while it sees more than 5 s of it."""
+_DEEPEST_QUEUE = 128
+_MOST_QUEUED = 4096
 
 
 @contextmanager
@@ -37,11 +43,13 @@ class DaskWorkers(Backend):
         self._client = client
         self._running: dict[int, Any] = {}
         self._threads, self._counted = 0, -_RECOUNT_SECONDS
+        self._empty_counts = self._chunks = 0
+        self._seconds = 0.0
 
     def start(self, job: Job, points: int) -> None:
-        self._home, self._token = job.home, uuid.uuid4().hex
+        self._shipment, self._token = Shipment(job, _installed), uuid.uuid4().hex
         # As a task, and not scattered, the job is sent once and yet survives the loss of the workers that hold it.
-        self._job = self._client.submit(bytes, pickled(job, job.home, _installed), key=f"fastq-job-{self._token}")
+        self._job = self._client.submit(bytes, self._shipment.job, key=f"fastq-job-{self._token}")
 
     def slots(self) -> int:
         if time.monotonic() > self._counted + _RECOUNT_SECONDS:
@@ -49,10 +57,16 @@ class DaskWorkers(Backend):
                 raise WorkersError("The connection to the dask scheduler was lost.")
             with _scheduler_errors():
                 self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return 2 * max(1, self._threads)  # one chunk on its way while another runs
+            self._empty_counts = 0 if self._threads else self._empty_counts + 1
+            if self._empty_counts == 2:
+                tell("The dask cluster has no workers. Waiting for some to start.")
+        # At least two for each thread: one chunk on its way while another runs. More as the sweep proves long.
+        threads = max(1, self._threads)
+        ahead = min(_QUEUED_SECONDS, 8 * self._seconds / threads) * self._chunks / max(self._seconds, 1e-9)
+        return 2 * threads + min(int(threads * min(ahead, _DEEPEST_QUEUE)), _MOST_QUEUED)
 
     def submit(self, slot: int, columns: list[list[Any]], count: int) -> Any:
-        arguments = (self._token, self._job, pickled(columns, self._home, _installed), count, 1)
+        arguments = (self._token, self._job, self._shipment.pickled(columns), count, 1)
         with _scheduler_errors():
             self._running[slot] = self._client.submit(run_chunk, *arguments, pure=False)
         return self._running[slot]
@@ -63,9 +77,11 @@ class DaskWorkers(Backend):
         del self._running[slot]
         with _scheduler_errors():
             try:
-                return future.result()
+                outcome = future.result()
             except KilledWorker:
                 raise WorkerDiedError("on every dask worker that tried it") from None
+        self._chunks, self._seconds = self._chunks + 1, self._seconds + outcome.seconds
+        return outcome
 
     def stop(self) -> None:
         for future in (*self._running.values(), self._job):

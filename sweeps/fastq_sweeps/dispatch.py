@@ -42,6 +42,7 @@ class Dispatcher:
         self._suspects: deque[Points] = deque()
         self._finished: SimpleQueue[tuple[int, Any]] = SimpleQueue()
         self._busy = 0
+        self._latest = _Slot()
 
     def outcomes(self) -> Iterator[tuple[Points, Outcome]]:
         """Finished points with their results, and an empty pair now and then while there are none."""
@@ -56,13 +57,15 @@ class Dispatcher:
 
     def _fill(self) -> None:
         wanted = self._backend.slots()
-        self._slots += [_Slot() for _ in range(wanted - len(self._slots))]
+        self._slots += [_Slot(self._latest.size, self._latest.least) for _ in range(wanted - len(self._slots))]
+        on_trial = any(slot.suspect for slot in self._slots)
         for number, slot in enumerate(self._slots[:wanted]):
             if slot.running is not None:
                 continue
-            if self._busy and not self._backend.isolated and (self._suspects or any(s.suspect for s in self._slots)):
+            if self._busy and not self._backend.isolated and (self._suspects or on_trial):
                 return
             slot.suspect = bool(self._suspects)
+            on_trial |= slot.suspect
             points = self._suspects.popleft() if slot.suspect else self._next_chunk(slot, wanted)
             if len(points) == 0:
                 return
@@ -105,4 +108,5 @@ class Dispatcher:
             pace = outcome.count / max(outcome.seconds, 1e-9)
             slot.size = max(1, int(min(0.8 * SLICE_SECONDS * pace, _GROWTH * slot.size, _LARGEST_CHUNK)))
             slot.least = max(1, int(_ROUND_TRIP_SECONDS * pace))
+            self._latest = slot
         return points[: outcome.count], outcome

@@ -1,5 +1,7 @@
 """Why a whole sweep was refused or stopped. The failure of one point is never raised: it is recorded as text."""
 
+LONGEST_MESSAGE = 2000
+
 
 class SweepInputError(ValueError):
     """The grid, the function or the store cannot be used. Nothing has been changed."""
@@ -15,3 +17,13 @@ class GridTooLargeError(SweepInputError):
 
 class WorkersError(RuntimeError):
     """The workers cannot start, load the job or be reached. What had finished is kept."""
+
+
+def message_of(problem: BaseException) -> str:
+    """An exception or a warning as one piece of text that any file can hold."""
+    try:
+        text = str(problem)
+    except Exception:
+        text = ""
+    text = f"{type(problem).__name__}: {text}" if text else type(problem).__name__
+    return text[:LONGEST_MESSAGE].encode(errors="replace").decode()

@@ -1,5 +1,6 @@
 """Writing a file so that it is either whole or absent, whatever happens to the writer."""
 
+import errno
 import os
 import re
 import uuid
@@ -25,6 +26,24 @@ def whole_file(path: Path, replace: bool = True) -> Iterator[BinaryIO]:
                 os.link(temporary, path)
         if replace or not path.exists():
             os.replace(temporary, path)
+    except OSError as problem:
+        if problem.errno is None or problem.filename not in (None, str(temporary)):
+            raise
+        raise OSError(problem.errno, problem.strerror, str(path)) from None
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def sync_folder(folder: Path) -> None:
+    """Put the folder's list of names on disk, so that a file renamed into it survives a power cut."""
+    if os.name == "nt":  # a folder cannot be opened there
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as problem:
+        if problem.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems have no such call
+            raise
+    finally:
+        os.close(descriptor)

@@ -46,10 +46,15 @@ def spelling(value: Any, describe: Describe | None = None) -> str:
 
 def value_keys(name: str, values: Iterable[Any], describe: Describe | None = None) -> Keys:
     """The key of each value of one axis."""
+    return spelled_keys(name, (spelling(value, describe) for value in values))
+
+
+def spelled_keys(name: str, spellings: Iterable[str]) -> Keys:
+    """The same, from the values' spellings."""
     prefix = json.dumps(name) + "="
     digests = bytearray()
-    for value in values:
-        digests += blake2b((prefix + spelling(value, describe)).encode(), digest_size=16).digest()
+    for text in spellings:
+        digests += blake2b((prefix + text).encode(), digest_size=16).digest()
     return np.frombuffer(digests, "<u8").astype(np.uint64).reshape(-1, 2)
 
 

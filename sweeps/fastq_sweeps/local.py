@@ -4,6 +4,7 @@ Each worker is a pool of its own. A dead worker breaks its whole pool, and this 
 """
 
 import ctypes
+import multiprocessing
 import os
 import re
 import signal
@@ -18,9 +19,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from typing import Any
 
-from fastq_sweeps.backends import Backend, WorkerDiedError, on_path, pickled
+from fastq_sweeps.backends import Backend, WorkerDiedError
 from fastq_sweeps.chunks import Job, Outcome, run_chunk
 from fastq_sweeps.errors import WorkersError
+from fastq_sweeps.shipping import Shipment, on_path
 
 _IDLE_SECONDS = 300
 _MOST_FAILED_STARTS = 3
@@ -30,14 +32,6 @@ _PR_SET_PDEATHSIG = 1
 _idle: list["_Worker"] = []
 """Workers left from earlier sweeps, which have already paid for their imports."""
 _idle_lock = threading.Lock()
-
-
-def available_cores(threads_variable: str | None = None) -> int:
-    """The cores that this process may use. A Slurm site that sets no affinity mask still sets its variable."""
-    from joblib import cpu_count
-
-    limits = [os.environ.get(name or "", "") for name in ("SLURM_CPUS_PER_TASK", threads_variable)]
-    return min([cpu_count(), *(int(limit) for limit in limits if limit.isdecimal() and int(limit) > 0)])
 
 
 class LocalWorkers(Backend):
@@ -51,11 +45,10 @@ class LocalWorkers(Backend):
     def start(self, job: Job, points: int) -> None:
         # loky replaces a worker that has grown by 300 MB. No work is lost, so its warning would only alarm.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs were given to the executor")
-        self._job = job
-        self._token, self._pickled = uuid.uuid4().hex, pickled(job, job.home, on_path)
+        self._token, self._shipment = uuid.uuid4().hex, Shipment(job, on_path)
         self._count = min(self._most, points)
         self._threads = max(1, self._cores // self._count)
-        self._setting = (self._threads, _inherited(job.home))
+        self._setting = (self._threads, _inherited(), self._shipment.state)
         with _idle_lock:
             waiting, _idle[:] = _idle[:], []
         for worker in waiting:
@@ -71,8 +64,8 @@ class LocalWorkers(Backend):
         if slot not in self._workers:
             self._workers[slot] = _Worker(self._setting, self._threads)
         worker = self._workers[slot]
-        job = None if worker.token == self._token else self._pickled
-        values = pickled(columns, self._job.home, on_path)
+        job = None if worker.token == self._token else self._shipment.job
+        values = self._shipment.pickled(columns)
         worker.token, worker.busy = self._token, True
         try:
             return worker.pool.submit(run_chunk, self._token, job, values, count, self._threads)
@@ -105,6 +98,17 @@ class LocalWorkers(Backend):
                 with _idle_lock:
                     _idle.append(worker)
         self._workers = {}
+
+
+def is_a_worker() -> bool:
+    """Whether this process or thread is already one of a pool's, so that it cannot or should not start its own."""
+    loky = sys.modules.get("joblib.externals.loky.process_executor")
+    if multiprocessing.current_process().daemon or getattr(loky, "_CURRENT_DEPTH", 0) > 0:
+        return True
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError):
+            return distributed.get_worker() is not None
+    return False
 
 
 def dismiss_idle_workers() -> None:
@@ -147,11 +151,9 @@ def _interrupts_held() -> Iterator[None]:
         yield
 
 
-def _inherited(home: str | None) -> object:
+def _inherited() -> object:
     """What a worker takes from its parent as it starts. One that took something else is not used again."""
-    source = getattr(sys.modules.get(home or ""), "__file__", None)
-    edited = os.stat(source).st_mtime_ns if source and os.path.exists(source) else None
-    return os.getpid(), os.getcwd(), sys.path[:], dict(os.environ), source, edited
+    return os.getpid(), os.getcwd(), sys.path[:], dict(os.environ)
 
 
 def _follow_parent(parent: int) -> None:

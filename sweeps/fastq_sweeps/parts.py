@@ -1,6 +1,7 @@
 """The Parquet files of a store. Each is named by its checksum, so damage of any kind is noticed."""
 
 import hashlib
+import json
 import re
 import time
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fastq_sweeps.files import whole_file
+from fastq_sweeps.files import sync_folder, whole_file
 from fastq_sweeps.keys import Keys
 from fastq_sweeps.results import Rows
 
@@ -20,6 +21,7 @@ PART = re.compile(r"\d{20}-([0-9a-f]{32})\.parquet")
 
 _MEASURE = "measure."
 _SWEEP = b"fastq.sweep"
+_CONTEXT = b"fastq.context"
 _MERGE_COUNT = 64
 _MERGE_ROWS = 500_000
 
@@ -41,6 +43,16 @@ def rows_of(table: Any) -> Rows:
 def sweep_of(table: Any) -> str:
     """The digest of the sweep that a part belongs to."""
     return (table.schema.metadata or {}).get(_SWEEP, b"").decode()
+
+
+def context_of(table: Any) -> dict[str, Any] | None:
+    """What a part was computed under, or None for one that does not say, whose keys are the short ones."""
+    return json.loads((table.schema.metadata or {}).get(_CONTEXT, "null"))
+
+
+def part_files(folder: Path) -> list[Path]:
+    """The files that are named as parts, whatever they hold."""
+    return [path for path in folder.glob("*.parquet") if PART.fullmatch(path.name)]
 
 
 def read_parts(folder: Path, damaged: list[Path]) -> Iterator[Any]:
@@ -67,8 +79,8 @@ def read_parts(folder: Path, damaged: list[Path]) -> Iterator[Any]:
 class PartWriter:
     """Writes the parts of one process, and merges them as they pile up, so that a long run leaves few files."""
 
-    def __init__(self, folder: Path, sweep: str) -> None:
-        self._folder, self._sweep = folder, sweep
+    def __init__(self, folder: Path, sweep: str, context: dict[str, Any]) -> None:
+        self._folder, self._labels = folder, {_SWEEP: sweep, _CONTEXT: json.dumps(context)}
         self._tiers: list[list[tuple[Path, Any]]] = []
 
     def write(self, keys: Keys, rows: Rows) -> None:
@@ -79,7 +91,7 @@ class PartWriter:
 
     def _add(self, table: Any, tier: int) -> None:
         sink = pa.BufferOutputStream()
-        labelled = table.replace_schema_metadata({_SWEEP: self._sweep})
+        labelled = table.replace_schema_metadata(self._labels)
         pq.write_table(
             labelled, sink, compression="snappy", use_dictionary=["error", "warning"], write_statistics=False
         )
@@ -96,9 +108,10 @@ class PartWriter:
         if len(pile) >= _MERGE_COUNT:
             self._tiers[tier] = []
             self._add(pa.concat_tables([part for _, part in pile], promote_options="default"), tier + 1)
-            for merged, _ in pile:
-                with suppress(OSError):
-                    merged.unlink()
+            with suppress(OSError):  # then the small parts stay, which does no harm
+                sync_folder(self._folder)
+                for merged, _ in pile:
+                    merged.unlink(missing_ok=True)
 
 
 def _checksum(content: Any) -> str:

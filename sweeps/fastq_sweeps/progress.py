@@ -1,8 +1,13 @@
-"""A progress bar on a terminal, and nothing in a log."""
+"""What a sweep tells its user: a progress bar on a terminal, and the odd line that a log should have too."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+
+def tell(line: str) -> None:
+    if sys.stderr is not None:
+        print(f"fastq: {line}", file=sys.stderr, flush=True)
 
 
 @contextmanager

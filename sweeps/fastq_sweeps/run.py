@@ -1,7 +1,7 @@
 """A sweep from start to end: find what is missing, compute it, and keep it as it comes."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from fastq_sweeps.dispatch import Dispatcher
 from fastq_sweeps.grid import Grid, Points, share
 from fastq_sweeps.progress import progress_bar
 from fastq_sweeps.results import DONE, FAILED, Results, Rows
+from fastq_sweeps.time_limit import had_less_time
 
 if TYPE_CHECKING:
     from fastq_sweeps.store import Store
@@ -28,6 +29,8 @@ class Swept:
     points: Points
     rows: Rows
     computed: int
+    kept_failures: int
+    """How many had failed in an earlier run, and were not tried again."""
 
 
 def run_sweep(
@@ -40,6 +43,7 @@ def run_sweep(
     shard: tuple[int, int] | None = None,
     retry_failed: bool = False,
     costly: Sequence[Collection[str]] = (),
+    on_tick: Callable[[], None] = lambda: None,
 ) -> Swept:
     """Run a job over a grid. `costly` lists the axes of each step that the job can reuse from one point to the next."""
     order, run = grid.order(costly)
@@ -49,9 +53,15 @@ def run_sweep(
     if store is None:
         results = Results(grid.size)
     else:
-        results, repeats, originals = store.load(grid.factor_keys())
+        results, repeats, originals = store.load(grid)
     wanted = np.zeros(grid.size, bool)
     wanted[order] = results.states[order] < (DONE if retry_failed else FAILED)
+    failed = order[results.states[order] == FAILED]
+    if job.time_limit is not None and len(failed):
+        errors = results.rows(failed).errors
+        hurried = {error for error in set(errors) if had_less_time(error, job.time_limit)}
+        wanted[failed] |= [error in hurried for error in errors]
+    kept_failures = int((~wanted[failed]).sum())
     copied = wanted[repeats] & wanted[originals]
     wanted[repeats[copied]] = False
     missing = order[wanted[order]]
@@ -62,15 +72,22 @@ def run_sweep(
 
     if len(missing):
         backend.start(job, len(missing))
-        _compute(Dispatcher(backend, columns, missing, run), backend, results, store, len(order), len(missing))
+        dispatcher = Dispatcher(backend, columns, missing, run)
+        _compute(dispatcher, backend, results, store, len(order), len(missing), on_tick)
         results.copy(originals[copied], repeats[copied])
     if shard is None:
-        return Swept(np.arange(grid.size), results.rows(), len(missing))
-    return Swept(np.sort(order), results.rows(np.sort(order)), len(missing))
+        return Swept(np.arange(grid.size), results.rows(), len(missing), kept_failures)
+    return Swept(np.sort(order), results.rows(np.sort(order)), len(missing), kept_failures)
 
 
 def _compute(
-    dispatcher: Dispatcher, backend: Backend, results: Results, store: "Store | None", total: int, missing: int
+    dispatcher: Dispatcher,
+    backend: Backend,
+    results: Results,
+    store: "Store | None",
+    total: int,
+    missing: int,
+    on_tick: Callable[[], None],
 ) -> None:
     unsaved: list[Points] = []
     started = saved = time.monotonic()
@@ -84,14 +101,15 @@ def _compute(
     try:
         with progress_bar("points", total, total - missing) as advance:
             for points, outcome in dispatcher.outcomes():
+                on_tick()
                 if outcome.count:
                     results.record(points, Rows.of(outcome))
                     unsaved.append(points)
                     advance(outcome.count)
                 if outcome.interrupted:
                     raise KeyboardInterrupt
-                # Often at first, so that even a short run loses only a small part of itself.
-                if unsaved and time.monotonic() - saved >= min(_SAVE_SECONDS, (saved - started) / 4):
+                # Often at first, so that even a short run keeps about half of what it has done.
+                if unsaved and time.monotonic() - saved >= min(_SAVE_SECONDS, saved - started):
                     save()
                     saved = time.monotonic()
         save()

@@ -13,8 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastq as fq
+from fastq.simulation.threads import thread_count
+from fastq_sweeps.cores import available_cores
 from fastq_sweeps.grid import Grid, share
-from fastq_sweeps.local import available_cores
 
 
 def drawn(n, p, seed):
@@ -142,7 +143,7 @@ def test_workers_share_the_cores(n_jobs, monkeypatch):
 
 def test_slurm_limits_the_cores(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert available_cores() == 1
+    assert available_cores() == thread_count() == 1
 
 
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=3), st.integers(1, 12), st.booleans())

@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ import psutil
 import pytest
 
 import fastq as fq
+from fastq._provenance import versions
 from fastq_sweeps import parts, store
 from fastq_sweeps.results import DONE, FAILED, MISSING
 
@@ -46,6 +48,7 @@ def test_only_new_points_are_computed(tmp_path):
     assert CALLS == []
 
 
+@pytest.mark.filterwarnings("ignore:.*a change in BROKEN")
 def test_failures_are_kept_until_retried(tmp_path):
     BROKEN.add(2)
     try:
@@ -132,11 +135,75 @@ def test_parts_are_merged_as_they_pile_up(tmp_path, monkeypatch):
     assert CALLS == []
 
 
+def test_merged_parts_are_deleted_only_after_their_folder_is_synced(tmp_path, monkeypatch):
+    counts = []
+
+    def sync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            counts.append(len(list((tmp_path / "parts").iterdir())))
+
+    monkeypatch.setattr(os, "fsync", sync)
+    monkeypatch.setattr(parts, "_MERGE_COUNT", 3)
+    monkeypatch.setattr("fastq_sweeps.run._SAVE_SECONDS", 0)
+    monkeypatch.setattr("fastq_sweeps.chunks.SLICE_SECONDS", -1)
+    run(tmp_path, range(3))
+    assert counts == [3 + 1]
+
+
+def test_another_version_says_so_and_keeps_the_points(tmp_path, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setitem(versions(), "fastq", "0.0.7")
+        run(tmp_path, [1, 2])
+        run(tmp_path, [1, 2, 3])
+    assert capsys.readouterr().err == ""
+    run(tmp_path, range(1, 5))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "fastq 0.0.7" in line and fq.__version__ in line
+    assert CALLS == [4]
+
+
+AXES = [[1, 2], [0.5, 2], [True, False], ["é", "=1"], [None, "1", 1, True], [{1: 0.5}, [1, (2, 3)]], [10**30, np.nan]]
+
+
+@pytest.mark.parametrize(
+    "grid", [*({"a": [7, 7, 8], "x": x} for x in AXES), pd.DataFrame({"x": pd.to_datetime(["2020", "2021"]), "a": 1})]
+)
+def test_reading_a_store_gives_the_table_of_its_sweep(tmp_path, grid):
+    def function(a, x, seed):
+        return {"y": seed / (a - 8)}
+
+    table = fq.sweep(function, grid, n_jobs=1, seed=3, store=tmp_path)
+    before = contents(tmp_path)
+    read = fq.read_sweep(str(tmp_path))
+    pd.testing.assert_frame_equal(read, table, check_exact=True)
+    assert (read.attrs["seed"], read.attrs["missing"], contents(tmp_path)) == (3, 0, before)
+
+
+def test_reading_an_unfinished_or_damaged_store(tmp_path):
+    share = run(tmp_path, range(10), shard=(1, 3))
+    pd.testing.assert_frame_equal(fq.read_sweep(tmp_path), share)
+    assert fq.read_sweep(tmp_path).attrs["missing"] == 10 - len(share)
+    for part in (tmp_path / "parts").iterdir():
+        part.write_bytes(b"")
+    with pytest.warns(UserWarning, match="damaged"):
+        assert fq.read_sweep(tmp_path).empty
+    for folder in (tmp_path / "absent", tmp_path / "manifest.json", 3):
+        with pytest.raises(fq.ParameterError, match="store"):
+            fq.read_sweep(folder)
+
+
+def test_reading_a_store_that_has_only_keys():
+    with pytest.warns(UserWarning, match="Run the same sweep again"):
+        table = fq.read_sweep(Path(__file__).parents[1] / "stores/format-1/function")
+    assert table["place on axis 0"].tolist() == [0, 0, 1, 1]
+    assert table["double"][:3].tolist() == [2, 2, 5]
+
+
 def test_a_store_of_format_1_still_opens(tmp_path):
     def example(n, law, tag, seed):
         raise AssertionError("a stored point was computed again")
 
-    shutil.copytree(Path(__file__).parent / "stores/format-1/function", tmp_path / "store")
+    shutil.copytree(Path(__file__).parents[1] / "stores/format-1/function", tmp_path / "store")
     grid = {"n": [1, 2.5], "law": [fq.Poisson(2), {1: 0.5, 3: 0.5}], "tag": ["é"]}
     table = fq.sweep(example, grid, n_jobs=1, seed=7, version="1", store=tmp_path / "store")
     assert table["error"].tolist() == ["", "", "", "ValueError: as intended"]
