@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks
-from fastq._singularities import growth_rate, resonances
 from fastq.errors import AccuracyError, ParameterError
+from fastq.numerics.singularities import growth_rate, resonances
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.inversion import extend_alternating_sums, place_nodes, weighted_sums
+from fastq_kernels.numerics.inversion import extend_alternating_sums, place_nodes, weighted_sums
 
 Transform = Callable[[Complexes], Complexes]
 """Takes a flat array of points and gives the values there."""

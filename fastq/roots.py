@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastq._checks import shown
+from fastq._checks import require_plain, shown
 from fastq.errors import AccuracyError, ParameterError, TooLargeError
 from fastq_kernels.arrays import Complexes
-from fastq_kernels.roots import FAILED, SOLVED, sweep_disk
+from fastq_kernels.numerics.roots import FAILED, SOLVED, sweep_disk
 
 MAX_DEGREE = 10_000
 
@@ -53,7 +53,7 @@ def roots_in_disk(coefficients: ArrayLike) -> Complexes:
 
 def _polished(coefficients: Complexes, starts: Complexes) -> Complexes | None:
     """The roots in the disk of a polynomial with repeated or sensitive ones, or None if they stay in doubt."""
-    from fastq_kernels.close_roots import polish, select
+    from fastq_kernels.numerics.close_roots import polish, select
 
     powers = np.flatnonzero(coefficients)
     roots = starts[: powers[-1] - powers[0]].copy()
@@ -69,6 +69,9 @@ def _polished(coefficients: Complexes, starts: Complexes) -> Complexes | None:
 
 
 def _checked(coefficients: ArrayLike) -> Complexes:
+    for part in (coefficients, *(coefficients if isinstance(coefficients, list | tuple) else ())):
+        if type(part) not in (float, int, complex):
+            require_plain("coefficients", part)
     try:
         given = np.asarray(coefficients)
         if given.dtype.kind not in "iufcO" or given.ndim not in (1, 2) or given.shape[-1] == 0:

@@ -13,9 +13,9 @@ _WORK_PER_SLICE = 2e8
 _ADVICE = "Count tasks or time in larger units, or use simulate()."
 
 
-def require_terms(terms: float, what: str) -> None:
-    if terms > MOST_TERMS:
-        raise TooLargeError(f"{what} needs a table of {terms:.3g} numbers, past the limit of {MOST_TERMS:,}. {_ADVICE}")
+def require_terms(terms: float, what: str, advice: str = _ADVICE) -> None:
+    if not terms <= MOST_TERMS:
+        raise TooLargeError(f"{what} needs a table of {terms:.3g} numbers, past the limit of {MOST_TERMS:,}. {advice}")
 
 
 def require_work(work: float, what: str) -> None:
@@ -25,6 +25,8 @@ def require_work(work: float, what: str) -> None:
 
 def in_slices(kernel: Callable[..., None], steps: int, work_per_step: float, *arguments: Any) -> None:
     """Call kernel(first, stop, *arguments) over range(steps), returning to Python often enough for Ctrl-C."""
+    if 0 < steps * (work_per_step + 20) < _WORK_PER_SLICE:
+        return kernel(0, steps, *arguments)
     require_work(steps * work_per_step, "This measure")
     stride = max(1, int(_WORK_PER_SLICE / (work_per_step + 20)))
     for first in range(0, steps, stride):

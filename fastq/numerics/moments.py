@@ -1,7 +1,8 @@
 """Conversions between kinds of moment. Lists run from order 0."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
 
 
 def raw_from_factorial(factorial: Sequence[float]) -> float:
@@ -26,7 +27,7 @@ def cumulants_from_raw(raw: Sequence[float]) -> list[float]:
     cumulants = [0.0]
     for n in range(1, len(raw)):
         lower = sum(math.comb(n - 1, k - 1) * cumulants[k] * raw[n - k] for k in range(1, n))
-        cumulants.append(raw[n] - lower if math.isfinite(raw[n]) else math.inf)
+        cumulants.append(raw[n] - lower if abs(raw[n]) < math.inf else math.inf)
     return cumulants
 
 
@@ -36,6 +37,21 @@ def raw_of_sum(first: Sequence[float], second: Sequence[float]) -> list[float]:
         sum((math.comb(n, k) * first[k] * second[n - k] for k in range(n + 1) if first[k] and second[n - k]), 0.0)
         for n in range(len(first))
     ]
+
+
+def weights_for(places: Iterable[int], moments: Sequence[float]) -> list[float]:
+    """The weights, of either sign, that give these whole places those moments: Lagrange's polynomials, exactly."""
+    nodes, weights = [int(place) for place in places], []
+    for node in nodes:
+        basis, scale = [1], 1
+        for other in nodes:
+            if other != node:
+                basis, scale = (
+                    [low - other * same for low, same in zip([0, *basis], [*basis, 0])],
+                    scale * (node - other),
+                )
+        weights.append(float(sum(term * Fraction(moment) for term, moment in zip(basis, moments)) / scale))
+    return weights
 
 
 def powers(base: float, n: int) -> list[float]:

@@ -14,6 +14,8 @@ _ORDER = 12
 _DIFFERENCE = np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0] / 2**_ORDER
 _MOST_RESONANCES = 4
 _LARGEST = 1e150
+_FAINTEST = 3e-14
+"""The share of a transform below which a growing mode cannot be told from the errors of special functions."""
 
 
 def resonances(transform: Callable[[Complexes], Complexes], line: float, low: float, high: float) -> list[float]:
@@ -56,15 +58,16 @@ def growth_rate(transform: Callable[[Complexes], Complexes], line: float, high: 
     """
     if not high < _LARGEST:
         return None
-    step, angle, half_width = 0.02, np.pi / 2 - 0.2, 250
+    step, angle, half_width = 0.02, np.pi / 2 - 0.2, 325
     logs = np.arange(np.log(line) - 3 - step * half_width, np.log(high) + step * half_width, step)
     values = transform(np.asarray(line + np.exp(logs + 1j * angle), np.complex128))
     gaussian = np.exp(-((step * np.arange(-half_width, half_width + 1) + 1j * angle) ** 2) * 1.2)
     windows = np.lib.stride_tricks.sliding_window_view(values, len(gaussian))[::25] * gaussian
     even, odd = windows[:, ::2].imag.sum(axis=1), windows[:, 1::2].imag.sum(axis=1)
     doubt = np.convolve(np.abs(even - odd), np.ones(3), "same")
+    doubt += np.abs(windows[:, [0, -1]]).sum(axis=1)
     defect = np.abs(even + odd)
-    clear = defect > np.maximum(100 * doubt, 1e-7 * np.abs(windows).sum(axis=1))
+    clear = defect > np.maximum(100 * doubt, _FAINTEST * np.abs(windows).sum(axis=1))
     if not clear.any():
         return None
     return float(line + np.exp(logs[half_width + 25 * np.where(clear, defect, 0).argmax()]))

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from fastq._budget import in_slices
 from fastq._late import fft
+from fastq.numerics.arrays import EPSILON
+from fastq.numerics.budget import in_slices
 from fastq_kernels.arrays import Floats
-from fastq_kernels.convolution import convolve_into, convolve_rows_into
-
-EPSILON = 2.0**-52
+from fastq_kernels.numerics.convolution import convolve_into, convolve_rows_into
 
 _ALWAYS_DIRECT = 2e7
 _DIRECT_TERMS = 1500  # three FFTs cost about this many products for each term of the result

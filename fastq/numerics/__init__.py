@@ -1,0 +1,1 @@
+"""General mathematics. Nothing here knows of a law or a queue."""

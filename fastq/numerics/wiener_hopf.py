@@ -1,0 +1,104 @@
+"""Runs of full services: the Wiener-Hopf factors of the walk with steps K - c, K being the arrivals in a service.
+
+z^c - K(z) = (z^c - h(z)) / u(z). The polynomial z^c - h(z) has the c roots in the unit disk, but they are never
+found: the factors are split by an FFT of the logarithm, which stays accurate at any capacity.
+"""
+
+import math
+
+import numpy as np
+
+from fastq._late import fft
+from fastq._value import lazy
+from fastq.errors import AccuracyError
+from fastq.numerics.arrays import EPSILON, tail_sums
+from fastq.numerics.budget import in_slices, require_terms
+from fastq.numerics.convolution import convolve
+from fastq.numerics.sequences import TailedSequence
+from fastq_kernels.arrays import Floats
+from fastq_kernels.numerics.convolution import echo, fold
+from fastq_kernels.numerics.wiener_hopf import deflate, log_root
+
+_TILT = 0.9  # the FFT's circle has radius zeta^0.9, zeta being the real root above 1
+
+
+class Walk:
+    """A run begins with a full batch that leaves nobody behind, and ends when fewer than c are waiting."""
+
+    def __init__(self, arrived: TailedSequence, capacity: int, spare: float) -> None:
+        """`spare` is c - E[K], from the laws themselves and not from their tables."""
+        self.capacity = capacity
+        steps = arrived.head.nonzero()[0] + (arrived.start - capacity)
+        self.period = 1 if math.gcd(*steps[:3].tolist()) == 1 else int(np.gcd.reduce(steps)) or 1
+        self.left_behind = TailedSequence.unit()
+        """u: the mean number of starts in a run that leave n behind."""
+        noise = 0.0
+        if steps[-1] > 0:
+            chances = arrived.head[steps[0] + capacity - arrived.start :: self.period]
+            visits, noise = _visits(chances[: (steps[-1] - steps[0]) // self.period + 1], -int(steps[0]) // self.period)
+            self.left_behind = visits.spread(self.period)
+        reach = max(capacity + 1 - arrived.start, 0)
+        ends = np.zeros(capacity + 1)
+        ends[arrived.start :] = convolve(self.left_behind.between(0, reach), arrived.head, reach)
+        scale = 1 / ends[:capacity].sum()
+        self.left_behind *= scale
+        self.ladder: Floats = ends[:capacity] * scale
+        """h: the law of the number waiting when a run ends."""
+        self.rebounds = float(ends[capacity] * scale)
+        """The mean number of services in a run that end with exactly c waiting."""
+        # Wald's identity: a run's mean fall is the spare capacity times its mean length. It tests u's whole tail.
+        fall = float(self.ladder @ np.arange(capacity, 0, -1.0))
+        self.error = abs(fall / (spare * self.left_behind.mass) - 1) + noise + 2 * EPSILON * capacity / spare
+
+    @lazy
+    def fold_work(self) -> int:
+        return self.capacity - int((self.ladder > 0).argmax())
+
+    def fold(self, contents: TailedSequence) -> tuple[Floats, Floats]:
+        """Serve full batches from these contents. Gives the content at the end, and the runs begun, by overshoot."""
+        terms = contents.between(0, max(contents.end, self.capacity + 1))
+        in_slices(fold, len(terms) - self.capacity, self.fold_work, terms, self.ladder)
+        return terms[: self.capacity], terms[self.capacity :]
+
+
+def _visits(chances: Floats, level: int) -> tuple[TailedSequence, float]:
+    """u, up to a factor, and the size of its noise, for the walk that steps n - level with chances[n]."""
+    falls, rises = chances[: max(level, 0)].cumsum(), tail_sums(chances[level + 1 :])
+    if not rises.sum() < (fall := falls.sum()):
+        raise AccuracyError("The load is so close to 1 that rounding hides the difference. Use heavy_traffic().")
+    highest = float((np.log(fall / rises) / np.arange(1.0, len(rises) + 1)).min()) * (1 + 1e-9)
+    tails = np.concatenate([falls, rises])
+    if math.isnan(decay := log_root(tails, len(falls), highest)):
+        raise AccuracyError("The decay rate of the queue's tail has not converged.")
+    # Divide out the roots at 1 and at zeta, so that the cost does not grow with the load.
+    down = int(min(600 / decay + 1, len(falls)))
+    deflated = TailedSequence(1 - down, deflate(tails[len(falls) - down :], down, decay, _TILT * decay))
+    outer, noise = _outer_factor(deflated.trimmed(1e-18))
+    untilt = np.exp(-_TILT * decay * np.arange(len(outer)))
+    visits = outer * untilt
+    echo(visits, decay, 1)
+    visits[visits < noise * untilt] = 0
+    return TailedSequence(0, visits, decay), noise * math.sqrt(len(outer))
+
+
+def _outer_factor(laurent: TailedSequence) -> tuple[Floats, float]:
+    """1 over the factor of a Laurent series that has no roots in the unit disk, and the noise in each of its terms."""
+    size = max(64, 1 << (2 * max(-laurent.start, laurent.end, len(laurent.head)) - 1).bit_length())
+    while True:
+        require_terms(size, "This queue, whose arrivals in a service are very spread out or nearly periodic,")
+        wrapped = np.zeros(size)
+        wrapped[np.arange(laurent.start, laurent.end)] = laurent.head / laurent.mass
+        values = fft.rfft(wrapped)
+        squares = values.real**2 + values.imag**2
+        values.real, values.imag = 0.5 * np.log(squares), np.arctan2(values.imag, values.real)
+        logarithm = fft.irfft(values)
+        rounding = max(1e-16, 4e-15 * math.sqrt((1 / squares).sum() / len(squares) * (wrapped @ wrapped) / size))
+        noise = float(np.abs(logarithm[size * 15 // 32 : size * 17 // 32]).max())
+        if noise <= rounding:
+            break
+        size *= 2
+    logarithm[0] = logarithm[size // 2 :] = 0
+    terms = fft.irfft(np.exp(-fft.rfft(logarithm)))
+    # Terms under the noise still add up: cutting right there costs five digits at c = 10,000.
+    clear = int((np.abs(terms[: size // 2]) > max(8 * noise, EPSILON)).nonzero()[0][-1])
+    return terms[: min(4 * clear + 16, size // 2)], 2 * float(np.abs(terms[size * 3 // 4 : size * 7 // 8]).max())
