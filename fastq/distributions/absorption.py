@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastq._moments import raw_from_cumulants
 from fastq._value import lazy
 from fastq.distributions.base import ContinuousDistribution
 from fastq.distributions.closed_form import exponential
 from fastq.distributions.inverted import InvertedDistribution
-from fastq_kernels.absorption import Jumps, Route, close_ticks, poisson_mixture, run_ticks
+from fastq.numerics.moments import raw_from_cumulants
 from fastq_kernels.arrays import Complexes, Floats, Ints
+from fastq_kernels.numerics.uniformization import Jumps, Route, close_ticks, poisson_mixture, run_ticks
 
 MOST_TICKS = 2**18
 _SLICE_WORK = 2**26

@@ -1,9 +1,12 @@
 """Laws made of finitely many atoms: samples, histograms, constants."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from fastq._moments import cumulants_from_raw
 from fastq.distributions.base import ContinuousDistribution, CountDistribution, Distribution
+from fastq.errors import ParameterError
+from fastq.numerics.moments import cumulants_from_raw
 from fastq_kernels.arrays import Complexes, Floats
 
 
@@ -38,6 +41,14 @@ class Atomic(Distribution):
 
     def _draw(self, rng: np.random.Generator, size: int) -> Floats:
         return self._quantile(1 - rng.random(size), False)
+
+    def _expect(self, function: Callable[[Floats], Floats]) -> float:
+        return float(function(self._centres) @ self._chances)
+
+    def _log_sf(self, x: Floats) -> Floats:
+        return np.full(len(x), -np.inf)
+
+    _log_density = _log_sf
 
     def _moment(self, n: int) -> float:
         return float((self._centres**n * self._chances).sum())
@@ -74,6 +85,11 @@ class AtomicDuration(Atomic, ContinuousDistribution):
             return np.zeros(len(x))
         left = np.maximum(x - half, self._low)
         return (self._cdf(x + half) - self._cdf(left)) / (x + half - left)
+
+    def _entropy(self) -> float:
+        if self._chances.max() > 0.01:
+            raise ParameterError("This law has atoms, or too few samples, so it has no differential entropy.")
+        return -self._expect(lambda x: np.log(self._pdf(x)))
 
     def _lst(self, s: Complexes) -> Complexes:
         return np.array([(np.exp(-point * self._centres) * self._chances).sum() for point in s])

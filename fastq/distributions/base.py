@@ -3,16 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._moments import cumulants_from_raw
-from fastq.distributions import quantiles
+from fastq._measures import accepts_rng
+from fastq._types import RandomState, ScipyLaw
 from fastq.distributions.distance import largest_gap
+from fastq.distributions.expectation import atoms_of, log_far_out, on_arrays, over_counts, over_density
+from fastq.distributions.quantiles import MOST_SOLVED_DRAWS, interpolate_draws, search_counts, solve_continuous
 from fastq.errors import AccuracyError, ParameterError, TooLargeError
+from fastq.laws.cuts import Cut
+from fastq.numerics import cumulants
 from fastq_kernels.arrays import Complexes, Floats
 
 if TYPE_CHECKING:
@@ -20,6 +25,8 @@ if TYPE_CHECKING:
 
 HIGHEST_MOMENT = 100
 MOST_DRAWS = 10**9
+WORST_CUMULANT_ERROR = 1e-6
+"""Relative."""
 
 
 class Distribution(ABC):
@@ -36,6 +43,8 @@ class Distribution(ABC):
     _high = math.inf
     _error = 0.0
     """Set it, or override `_estimate_error` where that is work."""
+    _cuts: tuple[Cut, ...] = ()
+    """The long-tailed counts that this law was solved from tables of."""
 
     @abstractmethod
     def _cdf(self, x: Floats) -> Floats: ...
@@ -56,12 +65,52 @@ class Distribution(ABC):
         """The least x with cdf(x) >= level, or with sf(x) <= level if `upper`, for levels strictly inside (0, 1)."""
 
     def _var(self) -> float:
-        second = self._moment(2)
-        return max(second - self._moment(1) ** 2, 0.0) if math.isfinite(second) else math.inf
+        return max(self._cumulant(2), 0.0)
 
     def _cumulant(self, n: int) -> float:
-        """For n >= 3."""
-        return cumulants_from_raw([1.0, *map(self._moment, range(1, n + 1))])[n]
+        """For n >= 2."""
+        return self._cumulant_from([1.0, *map(self._moment, range(1, n + 1))])
+
+    def _cumulant_from(self, moments: list[float]) -> float:
+        """From the moments about any point or, where those cancel, from the logarithm of the transform."""
+        n = len(moments) - 1
+        value, doubt = cumulants.from_moments(moments, 5e-16 * n)
+        if not doubt > 1e-9 * abs(value):
+            return value
+        # A skewness or a kurtosis of 0 has no relative accuracy to keep.
+        harmless = 1e-12 * abs(moments[2] - moments[1] ** 2) ** (n / 2) if n <= 4 else 0.0
+        with suppress(AccuracyError, TooLargeError), np.errstate(all="ignore"):
+            radius, tries = self._widest_circle(), 6
+            while tries and doubt > max(1e-9 * abs(value), harmless) and 1e-9 < radius * self.mean() < math.inf:
+                if np.isfinite(self._log_mgf(np.array([radius * 1.25 + 0j]))).all():
+                    found = cumulants.from_circle(self._log_mgf, n, radius)
+                    if doubt < found[1] < math.inf:
+                        break
+                    (value, doubt), tries = found if found[1] < doubt else (value, doubt), tries - 1
+                radius /= 2
+        if doubt > max(WORST_CUMULANT_ERROR * abs(value), harmless):
+            raise AccuracyError(f"Cumulant {n} of this law is lost to rounding: it is {value:.2g} +- {doubt:.1g}.")
+        return value
+
+    def _widest_circle(self) -> float:
+        """The largest |t| at which `_log_mgf` is worth trying."""
+        return 400 / self.mean() if self.mean() else 0.0
+
+    def _log_mgf(self, t: Complexes) -> Complexes:
+        """log E[exp(t (X - mean))] along a path that starts on the real axis, or infinity if it diverges there."""
+        if not np.isfinite(self.mgf(t[0].real)):
+            return np.full(len(t), math.inf + 0j)
+        values = self._pgf(np.exp(t)) if isinstance(self, CountDistribution) else self._lst(-t)  # type: ignore[attr-defined]
+        logs = np.log(values * np.exp(-t * self.mean()))
+        return logs.real + 1j * np.unwrap(logs.imag)
+
+    def _diverges(self, n: int) -> bool:
+        """Whether a tail that was cut off makes moment n infinite. If it only matters, that is refused."""
+        if any(cut.diverges(n) for cut in self._cuts):
+            return True
+        for cut in self._cuts:
+            cut.require_moment(n)
+        return False
 
     def _estimate_error(self) -> float:
         return self._error
@@ -73,6 +122,19 @@ class Distribution(ABC):
     def _atoms(self, limit: float) -> Floats:
         """The places, rising and up to `limit`, where the cdf of a continuous-type law jumps."""
         return np.empty(0)
+
+    def _log_sf(self, x: Floats) -> Floats:
+        """Where the sf underflows. Override it, and `_log_density`, if the tail is held as a decay rate."""
+        return np.full(len(x), -math.inf)
+
+    def _log_density(self, x: Floats) -> Floats:
+        return np.full(len(x), -math.inf)
+
+    @abstractmethod
+    def _expect(self, function: Callable[[Floats], Floats]) -> float: ...
+
+    @abstractmethod
+    def _entropy(self) -> float: ...
 
     def _draw(self, rng: np.random.Generator, size: int) -> Floats:
         least = max(self._least_tail(), 2.0**-53)
@@ -93,6 +155,18 @@ class Distribution(ABC):
         """P(X > x)."""
         return self._probability(self._sf, x, below=1.0)
 
+    def logcdf(self, x: ArrayLike) -> Any:
+        """log P(X <= x)."""
+        above = self.sf(x)
+        return np.where(above < 0.5, np.log1p(-np.minimum(above, 0.5)), self._logarithm(self.cdf(x), x, None))[()]
+
+    def logsf(self, x: ArrayLike) -> Any:
+        """log P(X > x). It does not underflow where the tail is geometric or exponential."""
+        below = self.cdf(x)
+        return np.where(below < 0.5, np.log1p(-np.minimum(below, 0.5)), self._logarithm(self.sf(x), x, self._log_sf))[
+            ()
+        ]
+
     def ppf(self, q: ArrayLike) -> Any:
         """The least x of the support with cdf(x) >= q."""
         return self._quantiles(q, False)
@@ -103,7 +177,7 @@ class Distribution(ABC):
 
     def mean(self) -> float:
         """E[X]."""
-        return float(self._moment(1))
+        return math.inf if self._cuts and self._diverges(1) else float(self._moment(1))
 
     def median(self) -> float:
         """ppf(0.5)."""
@@ -111,11 +185,11 @@ class Distribution(ABC):
 
     def var(self) -> float:
         """The variance."""
-        return float(self._var())
+        return math.inf if self._cuts and self._diverges(2) else float(self._var())
 
     def std(self) -> float:
         """The standard deviation."""
-        return math.sqrt(self._var())
+        return math.sqrt(self.var())
 
     def moment(self, n: int) -> float:
         """E[X^n], which is `inf` where it diverges."""
@@ -129,14 +203,34 @@ class Distribution(ABC):
             return self._of_order(self._cumulant, n)
         return self.var() if n == 2 else self.mean() if n == 1 else 0.0
 
+    def stats(self, moments: str = "mv") -> Any:
+        """Those of the mean, variance, skewness and excess kurtosis whose letters are in "mvsk", in that order."""
+        if not (isinstance(moments, str) and moments and set(moments) <= set("mvsk")):
+            raise ParameterError(f"moments must be some of the letters of 'mvsk', not {check.shown(moments)}.")
+        values = [self.cumulant(n) for n, letter in enumerate("mv", 1) if letter in moments]
+        for n, letter in enumerate("sk", 3):
+            if letter in moments:
+                values.append(self.cumulant(n) / self.var() ** (n / 2) if 0 < self.var() < math.inf else math.nan)
+        return values[0] if len(values) == 1 else tuple(values)
+
+    def expect(self, function: Callable[[Any], ArrayLike]) -> float:
+        """E[function(X)]. A function that takes arrays is quicker."""
+        return self._expect(on_arrays(function))
+
+    def entropy(self) -> float:
+        """In nats: Shannon's for a count, and the differential entropy of a time that has no atoms."""
+        return float(self._entropy())
+
     def mgf(self, t: ArrayLike) -> Any:
         """E[exp(t X)] for real t, which is `inf` where it diverges."""
         points = _finite("t", check.reals("t", t))
         flat = points.ravel()
         values = np.ones(flat.shape)
-        if flat.any():
+        if any(cut.has_no_mgf() for cut in self._cuts if (flat > 0).any()):
+            values[flat > 0] = math.inf
+        if (asked := (flat != 0) & (values == 1)).any():
             with np.errstate(over="ignore"):
-                values[flat != 0] = self._mgf(flat[flat != 0])
+                values[asked] = self._mgf(flat[asked])
         return _shaped(values, points)
 
     def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
@@ -148,16 +242,16 @@ class Distribution(ABC):
         """Bounds on the values taken."""
         return float(self._low), float(self._high)
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+    @accepts_rng
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: RandomState = None) -> Any:
         """Independent draws. `random_state` is a seed or a numpy generator."""
         sides = () if size is None else size if isinstance(size, tuple | list) else (size,)
         shape = tuple(check.integer("size", side) for side in sides)
         if math.prod(shape) > MOST_DRAWS:
             raise TooLargeError(f"size is over the limit of {MOST_DRAWS:,} draws in one call.")
-        if isinstance(random_state, np.random.RandomState):
-            random_state = random_state.randint(2**31, size=4)
+        seed = random_state.randint(2**31, size=4) if isinstance(random_state, np.random.RandomState) else random_state
         try:
-            rng = np.random.default_rng(random_state)
+            rng = np.random.default_rng(seed)
         except (TypeError, ValueError):
             raise ParameterError(
                 f"random_state must be a whole number of at least 0 or a generator, not {check.shown(random_state)}."
@@ -166,9 +260,9 @@ class Distribution(ABC):
         whole = isinstance(self, CountDistribution) and draws.max(initial=0) < 2.0**63
         return (draws.astype(np.int64) if whole else draws).reshape(shape)[()]
 
-    def distance(self, other: Any) -> float:
-        """The largest gap between the two cdfs. `other` may also be a frozen `scipy.stats` distribution."""
-        if not all(hasattr(other, method) for method in ("cdf", "ppf")):
+    def distance(self, other: "Distribution | ScipyLaw") -> float:
+        """The largest gap between the two cdfs. `other` may also be a `scipy.stats` distribution."""
+        if not (hasattr(other, "cdf") and (hasattr(other, "ppf") or hasattr(other, "icdf"))):
             raise ParameterError(f"other must be a distribution, such as a measure; it is {check.shown(other)}.")
         return largest_gap(self, other)
 
@@ -185,10 +279,31 @@ class Distribution(ABC):
         except (AccuracyError, TooLargeError):
             return f"<{kind}>"
 
+    def _repr_html_(self) -> str:
+        from fastq.distributions.plot import card
+
+        return card(self)
+
+    def _logarithm(self, values: Any, x: ArrayLike, far: Callable[[Floats], Floats] | None) -> Any:
+        points, flat = check.reals("x", x), np.ravel(values)
+        inside = ((points > self._low) & (points < self._high)).ravel()
+        if (least := self._least_tail()) and (flat[inside] < least * 1e-3).any():
+            raise AccuracyError(
+                f"This law's error is {self.error:.1e}, too large for the logarithm of so small a value."
+            )
+        with np.errstate(divide="ignore"):
+            logs = np.log(flat)
+        if far and (lost := inside & (flat < 1e-290)).any():
+            beyond = far(
+                np.floor(points.ravel()[lost]) if isinstance(self, CountDistribution) else points.ravel()[lost]
+            )
+            logs[lost] = np.where(beyond > -math.inf, beyond, logs[lost])
+        return _shaped(logs, points)
+
     def _of_order(self, formula: Callable[[int], float], n: int) -> float:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                value = float(formula(n))
+                value = math.inf if self._diverges(n) else float(formula(n))
         except OverflowError:
             value = math.nan
         if math.isnan(value):
@@ -203,6 +318,10 @@ class Distribution(ABC):
         if inside.any():
             values[inside] = np.minimum(np.maximum(formula(flat[inside]), 0.0), 1.0)
         return _shaped(values, points)
+
+    def _rough_mean(self) -> float:
+        """Where the search for a quantile starts."""
+        return self.mean()
 
     def _quantiles(self, q: ArrayLike, upper: bool) -> Any:
         least = self._least_tail()
@@ -239,7 +358,7 @@ class CountDistribution(Distribution):
         return self._pgf(np.exp(t) + 0j).real
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
-        return quantiles.search_counts(self, levels, upper)
+        return search_counts(self, levels, upper)
 
     def pmf(self, k: ArrayLike) -> Any:
         """P(X = k)."""
@@ -252,6 +371,19 @@ class CountDistribution(Distribution):
         if inside.any():
             values[inside] = self._pmf(flat[inside])
         return _shaped(values, points)
+
+    def logpmf(self, k: ArrayLike) -> Any:
+        """log P(X = k)."""
+        points = check.reals("k", k)
+        return self._logarithm(
+            self.pmf(points), np.where(points == np.floor(points), points, -math.inf), self._log_density
+        )
+
+    def _expect(self, function: Callable[[Floats], Floats]) -> float:
+        return over_counts(self, lambda k, chances: function(k) * chances)
+
+    def _entropy(self) -> float:
+        return over_counts(self, lambda k, chances: -chances * np.log(chances))
 
     def pgf(self, z: ArrayLike) -> Any:
         """E[z^X], for real or complex z. It is `inf` at a positive z where it diverges."""
@@ -280,12 +412,12 @@ class ContinuousDistribution(Distribution):
         return values
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
-        return quantiles.solve_continuous(self, levels, upper)
+        return solve_continuous(self, levels, upper)
 
     def _draw(self, rng: np.random.Generator, size: int) -> Floats:
-        if size <= quantiles.MOST_SOLVED_DRAWS:
+        if size <= MOST_SOLVED_DRAWS:
             return super()._draw(rng, size)
-        return quantiles.interpolate_draws(self, rng.random(size))
+        return interpolate_draws(self, rng.random(size))
 
     def pdf(self, x: ArrayLike) -> Any:
         """The density of the continuous part."""
@@ -296,6 +428,26 @@ class ContinuousDistribution(Distribution):
         if inside.any():
             values[inside] = np.maximum(self._pdf(flat[inside]), 0.0)
         return _shaped(values, points)
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The logarithm of `pdf`."""
+        return self._logarithm(self.pdf(x), x, self._log_density)
+
+    def _log_sf(self, x: Floats) -> Floats:
+        return log_far_out(self, self.sf, x)
+
+    def _log_density(self, x: Floats) -> Floats:
+        return log_far_out(self, self.pdf, x)
+
+    def _expect(self, function: Callable[[Floats], Floats]) -> float:
+        places, masses = atoms_of(self)
+        atomic = float(function(places[masses > 0]) @ masses[masses > 0]) if masses.any() else 0.0
+        return atomic + over_density(self, lambda x, density: function(x) * density)
+
+    def _entropy(self) -> float:
+        if atoms_of(self)[1].sum() > 1e-9:
+            raise ParameterError("This law has atoms, so it has no differential entropy.")
+        return over_density(self, lambda x, density: -density * np.log(density))
 
     def lst(self, s: ArrayLike) -> Any:
         """E[exp(-s X)], for real or complex s. It is `inf` at a negative s where it diverges."""

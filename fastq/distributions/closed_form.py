@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from fastq._late import special
-from fastq._moments import raw_from_cumulants
 from fastq.distributions.atomic import point_mass
 from fastq.distributions.base import ContinuousDistribution
 from fastq.distributions.tabulated import ROUNDING
+from fastq.numerics.moments import raw_from_cumulants
 from fastq_kernels.arrays import Complexes, Floats
 
 
@@ -83,6 +83,12 @@ class NormalDistribution(ContinuousDistribution):
 
     def _sf(self, x: Floats) -> Floats:
         return special.ndtr((self._mean - x) / self._std)
+
+    def _log_sf(self, x: Floats) -> Floats:
+        return special.log_ndtr((self._mean - x) / self._std)
+
+    def _log_density(self, x: Floats) -> Floats:
+        return -(((x - self._mean) / self._std) ** 2) / 2 - math.log(self._std * math.sqrt(2 * math.pi))
 
     def _pdf(self, x: Floats) -> Floats:
         return np.exp(-(((x - self._mean) / self._std) ** 2) / 2) / (self._std * math.sqrt(2 * math.pi))

@@ -41,19 +41,24 @@ def solve_continuous(law: "Distribution", levels: Floats, upper: bool) -> Floats
     tails = np.where(on_right == upper, levels, 1 - levels)
     noise = 2e-15 + 1e-5 * law._least_tail() / tails
 
+    sign = np.where(on_right, -1.0, 1.0)
+    slack = (on_right != upper) * 2.0**-53 / tails  # a level read off the cdf at an atom has the rounding of 1 - level
+    only = law.sf if on_right.all() else None if on_right.any() else law.cdf
+
     def excess(x: Floats, which: Bools) -> Floats:
         """Rises with x, and is at least 0 from the quantile on."""
-        right = on_right[which]
-        mass = np.empty(x.shape)
-        mass[right], mass[~right] = law.sf(x[right]), law.cdf(x[~right])
-        # A level read off the cdf at an atom carries the rounding of 1 - level.
-        slack = np.where(right == upper, 0.0, 2.0**-53) / tails[which]
-        return np.where(right, -1, 1) * np.log(np.maximum(mass, 1e-320) / tails[which]) + slack
+        mass = only(x) if only else np.empty(x.shape)
+        for side, function in () if only else ((on_right[which], law.sf), (~on_right[which], law.cdf)):
+            if side.any():
+                mass[side] = function(x[side])
+        return sign[which] * np.log(np.maximum(mass, 1e-320) / tails[which]) + slack[which]
 
     everywhere = np.ones(levels.shape, bool)
-    mean = law.mean()
+    mean = law._rough_mean()
     low = np.full(levels.shape, float(law._low))
-    high = low + (mean - law._low if law._low < mean < math.inf else 1.0)
+    # An exponential law's quantile is a fair guess. Much further out, a narrow law may have no digits left.
+    means = np.where(on_right, np.minimum(np.maximum(-np.log(tails), 1.0), 5.0), 1.0)
+    high = np.minimum(low + means * (mean - law._low if law._low < mean < math.inf else 1.0), law._high)
     at_low, at_high = excess(low[:], everywhere), excess(high, everywhere)
     high[at_low >= 0], at_high[at_low >= 0] = law._low, 0.0
     while (short := at_high < 0).any():
@@ -67,12 +72,14 @@ def solve_continuous(law: "Distribution", levels: Floats, upper: bool) -> Floats
         value = np.zeros(levels.shape)
         value[which] = excess(x[which], which)
         reached, missed = which & (value >= 0), which & (value < 0)
-        high[reached], at_high[reached] = x[reached], value[reached]
-        low[missed], at_low[missed] = x[missed], value[missed]
+        for end, at_end, moved in ((high, at_high, reached), (low, at_low, missed)):
+            np.putmask(end, moved, x)
+            np.putmask(at_end, moved, value)
         return reached
 
     pending = low < high
-    if len(atoms := law._atoms(float(high.max()))):
+    atoms = law._atoms(float(high.max()))
+    if (atoms > law._low).any():
         while True:
             first, end = np.searchsorted(atoms, low, "right"), np.searchsorted(atoms, high)
             if not (holds_atom := first < end).any():
@@ -85,7 +92,8 @@ def solve_continuous(law: "Distribution", levels: Floats, upper: bool) -> Floats
     for step in range(1200):
         pending &= (high - low > 1e-14 * np.abs(high) + 1e-305) & (at_high > noise) & (-at_low > noise)
         if not pending.any():
-            return np.where((-at_low <= noise) & (at_high > noise) & ~np.isin(high, atoms), low, high)
+            use_low = (-at_low <= noise) & (at_high > noise)
+            return np.where(use_low & ~np.isin(high, atoms), low, high) if use_low.any() else high
         with np.errstate(invalid="ignore", divide="ignore"):
             share = at_low * weight_low / (at_low * weight_low - at_high * weight_high)
         from_nothing = at_low < -600  # near its start a cdf is a power of x, so x is found on a log scale

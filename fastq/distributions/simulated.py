@@ -1,96 +1,132 @@
 """Laws estimated from independent replications, with confidence intervals."""
 
 import math
-import numbers
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from fastq import _checks as check
 from fastq._late import special
+from fastq._value import lazy
 from fastq.distributions.atomic import Atomic, AtomicCount, AtomicDuration
 from fastq.distributions.base import CountDistribution
-from fastq.errors import AccuracyError, ParameterError
+from fastq.distributions.estimate import Caution, Estimate, checked_level, checked_statistic, relative
 from fastq_kernels.arrays import Floats, Ints
 
 
-class Simulated(Atomic):
-    """`weights[replication, i]` is how often, or how long, that replication saw `values[i]`.
+class Bins(NamedTuple):
+    """Each runs from its value to its `highest`, and has the mean `centres`."""
 
-    A value may stand for a bin, which runs from it to `highest[i]` and has mean `centres[i]`.
-    """
+    values: Floats
+    weights: Floats
+    centres: Floats
+    highest: Floats
+
+
+class Simulated(Atomic):
+    """The mean and variance are estimates of their own. `by_replication()` gives weights[replication, bin]."""
 
     def __init__(
-        self, values: Floats, weights: Floats, centres: Floats | None = None, highest: Floats | None = None
+        self,
+        bins: Bins,
+        moments: tuple[Estimate, Estimate],
+        by_replication: Callable[[], Floats],
+        samples: float,
+        caution: Caution,
     ) -> None:
-        pooled = weights.sum(axis=0, dtype=float)
-        seen = pooled > 0
-        if not seen.any():
-            raise AccuracyError("The simulation never observed this measure. Give it more events.")
-        super().__init__(values[seen], pooled[seen], None if centres is None else centres[seen])
-        self._weights = np.ascontiguousarray(weights if seen.all() else weights[:, seen], dtype=float)
-        self._shares = self._weights.sum(axis=1) / self._total
-        self._highest = self._values if highest is None else highest[seen]
-        self._high = float(self._highest[-1])
+        super().__init__(*bins[:3])
+        self._highest, self._high = bins.highest, float(bins.highest[-1])
+        self._mean, self._variance = moments
+        self._by_replication, self._samples, self._caution = by_replication, samples, caution
 
     def confidence_interval(self, statistic: str | float = "mean", level: float = 0.95) -> tuple[float, float]:
         """An interval for the "mean", the "var" or, given a probability, that quantile, from the replications."""
-        level = check.number("level", level, 0, 1)
-        if level in (0, 1):
-            raise ParameterError(f"level must be strictly between 0 and 1, such as 0.95, not {level:g}.")
-        if np.count_nonzero(self._shares) < 2:
-            raise AccuracyError("Fewer than two replications observed this measure. Give the simulation more events.")
-        if isinstance(statistic, numbers.Real) and 0 < float(statistic) < 1:
-            return self._quantile_interval(float(statistic), level)
-        if not (isinstance(statistic, str) and statistic in ("mean", "var")):
-            raise ParameterError(
-                f"statistic must be 'mean', 'var' or a probability between 0 and 1, not {check.shown(statistic)}."
+        level, statistic = checked_level(level), checked_statistic(statistic)
+        if isinstance(statistic, str):
+            return (self._mean if statistic == "mean" else self._variance).confidence_interval(level)
+        lower, upper = self._level_interval(statistic, level)
+        first, last = np.searchsorted(self._below[1:], [lower, upper]).clip(max=len(self._values) - 1)
+        high = math.inf if (1 - statistic) * self._samples < 3 else float(self._highest[last])
+        if statistic > 0.75 and 1 - upper < (1 - statistic) / 2:
+            # So few long spells were seen that the tail ends too early. Carry it on as an exponential one.
+            median, value = Atomic._quantile(self, np.array([0.5, statistic]), False)
+            further = math.log((1 - statistic) / max(1 - upper, 1e-3 * (1 - statistic))) / math.log(
+                0.5 / (1 - statistic)
             )
-        scores = self._centres if statistic == "mean" else (self._centres - self.mean()) ** 2
-        low, high = self._interval(scores, level)
-        return max(low, 0.0), high
+            high = max(high, self._rounded_up(value + (value - median) * further))
+        return float(self._values[first]), high
 
-    def _interval(self, scores: Floats, level: float) -> tuple[float, float]:
-        """Student's interval for the mean score, with Willink's (2005) correction: queues give skewed averages."""
-        n = len(self._shares)
-        estimate = float((scores * self._chances).sum())
-        residuals = np.einsum("ij,j->i", self._weights, scores - estimate) * (n / self._total)
-        spread = math.sqrt((residuals**2).sum() / (n - 1))
-        if spread == 0:
-            return estimate, estimate
-        skewness = float(((residuals / spread) ** 3).sum()) * n / ((n - 1) * max(n - 2, 1))
-        a = skewness / (6 * math.sqrt(n))
-        t = float(special.stdtrit(n - 1, (1 + level) / 2))
-        # The correction only ever widens a side: a few replications say too little about skewness to narrow one.
-        down, up = (max(t, s * (math.cbrt(1 + 6 * a * (s * t - a)) - 1) / (2 * a)) if a else t for s in (1, -1))
-        return estimate - down * spread / math.sqrt(n), estimate + up * spread / math.sqrt(n)
+    def _rounded_up(self, x: float) -> float:
+        return float(math.ceil(x) if isinstance(self, CountDistribution) else x)
 
-    def _quantile_interval(self, q: float, level: float) -> tuple[float, float]:
-        """Woodruff's (1952) method: an interval for the cdf near the quantile, read back through the cdf."""
-        place = int(np.searchsorted(self._below[1:], q))
+    def _moment(self, n: int) -> float:
+        if n > 2:
+            return super()._moment(n)
+        return float(self._mean) if n == 1 else self._variance + self._mean**2
+
+    def _var(self) -> float:
+        return float(self._variance)
+
+    @lazy
+    def _residuals(self) -> Floats:
+        """[replication, i]: of the chance of a value before bin i."""
+        weights = self._by_replication()
+        below = np.cumsum(np.column_stack([np.zeros(len(weights)), weights]), axis=1)
+        below *= len(weights) / below[:, -1].sum()
+        below -= np.outer(below[:, -1], below.mean(axis=0))
+        return below if len(self._mean._residuals) > 1 else below[:1]
+
+    def _share_above_zero(self) -> Estimate:
+        edge = int(self._values[0] == 0)
+        share = self._caution.mean(float(self._above[edge]), -self._residuals[:, edge], bounds=(0, 1))
+        share._unseen = max(share._unseen, 1 / self._samples)
+        return share
+
+    def _level_interval(self, q: float, level: float) -> tuple[float, float]:
+        """Woodruff's (1952) method: an interval for the cdf near the quantile, to be read back through the cdf."""
+        place = min(int(np.searchsorted(self._below[1:], q)), len(self._values) - 1)
         down = up = 0.0
         for edge in (place, place + 1):
-            low, high = self._interval((np.arange(len(self._values)) < edge).astype(float), level)
-            down, up = max(down, self._below[edge] - low), max(up, high - self._below[edge])
-        lower, upper = q - up, q + down
-        if q > 0.5:  # a tail's spread shrinks with the tail, so it is steadier on a log scale
-            stretch = math.exp(min(down / (1 - q), 50))
-            lower, upper = 1 - (1 - q) * stretch, 1 - (1 - q) / stretch
-        first, last = np.searchsorted(self._below[1:], [lower, upper]).clip(max=len(self._values) - 1)
-        unseen = (1 - q) * self._total < 3
-        return float(self._values[first]), math.inf if unseen else float(self._highest[last])
+            tail = min(self._below[edge], self._above[edge])
+            low, high = self._caution.chance(tail, self._residuals[:, edge]).confidence_interval(level)
+            down, up = max(down, -low), max(up, high)
+        if q <= 0.5:
+            return q - up, q + down
+        # A tail's spread shrinks with the tail, so it is steadier on a log scale; and short runs lack long spells.
+        spread = min(down / (1 - q), 7.0)
+        return 1 - (1 - q) * math.exp(spread), 1 - (1 - q) / math.exp(spread * (1 + 1.5 * spread))
+
+    def _shortfall(self, statistic: str | float, precision: float) -> tuple[float, float, str]:
+        """The 95% interval's half-width over the value, how many times the events would bring that to `precision`,
+        and the reason if none would."""
+        low, high = self.confidence_interval(statistic)
+        if self._samples < 100 or high == math.inf:
+            return math.inf, math.inf, ""
+        if isinstance(statistic, str):
+            width = relative((high - low) / 2, self.mean() if statistic == "mean" else self.var())
+            return width, (width / precision) ** 2, ""
+        width = relative((high - low) / 2, self.ppf(statistic) or high)
+        if ((self._values > low) & (self._highest < high)).sum() > 3:
+            return width, (width / precision) ** 2, ""
+        # Between a few values the interval narrows in jumps, and not at all if the cdf is just at the level.
+        lower, upper = self._level_interval(statistic, 0.95)
+        if upper - lower > 2e-3 * min(statistic, 1 - statistic):
+            return width, 4.0, ""
+        return width, 4.0, f"No simulation can tell whether the {statistic:g} quantile here is {low:g} or {high:g}."
 
     def _estimate_error(self) -> float:
         """A 99.9% bound on the cdf where it is least sure, and the most mass in one bin."""
-        n = len(self._shares)
-        if np.count_nonzero(self._shares) < 2:
+        if (n := len(self._residuals)) < 2:
             return 1.0
-        residuals = np.cumsum(self._weights, axis=1) / self._total - np.outer(self._shares, self._below[1:])
-        standard_error = math.sqrt((residuals**2).sum(axis=0).max() * n / (n - 1))
+        standard_error = math.sqrt((self._residuals**2).sum(axis=0).max() / n / (n - 1))
         binned = self._chances[self._highest > self._values * (1 + 1e-9)].max(initial=0.0)
-        return min(1.0, float(special.stdtrit(n - 1, 0.9995)) * standard_error + binned + 1 / max(self._total, 1.0))
+        sampling = float(special.stdtrit(n - 1, 0.9995)) * standard_error + 7 * self._caution.rare * (
+            1 - self._chances.max()
+        )
+        return min(1.0, sampling + binned + 1 / max(self._samples, 1.0))
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, from {len(self._shares)} replications>"
+        return f"{super().__repr__()[:-1]}, from {len(self._mean._residuals)} replications>"
 
 
 class SimulatedCount(Simulated, AtomicCount):

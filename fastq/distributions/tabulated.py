@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._moments import cumulants_from_raw, powers, raw_from_factorial, raw_of_sum
 from fastq._value import lazy
 from fastq.distributions.base import CountDistribution
 from fastq.errors import AccuracyError
+from fastq.numerics.moments import powers, raw_from_factorial, raw_of_sum
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.tails import accumulate, masses, probabilities, quantile_places
+from fastq_kernels.numerics.tails import accumulate, masses, probabilities, quantile_places
 
 ROUNDING = 4e-16
 WORST_ERROR = 1e-6
@@ -46,7 +46,7 @@ class TabulatedCount(CountDistribution):
         self._last = first + step * (len(head) - 1)
         self._low = first if low is None else low
         self._high = high if high is not None else self._last if decay == math.inf else math.inf
-        self._error = error + abs(float(head.sum()) + self._tail - 1) + ROUNDING
+        self._error = error + abs(float(np.add.reduce(head)) + self._tail - 1) + ROUNDING
         if not self._error < WORST_ERROR:
             raise AccuracyError(f"The probabilities of this law are only good to {self._error:.1e}.")
         self._sums = accumulate(head, self._tail)
@@ -69,6 +69,24 @@ class TabulatedCount(CountDistribution):
         points = check.reals("k", k)  # the kernel takes any points, which spares the general method's passes
         return self._pmf(points.ravel()).reshape(points.shape)[()]
 
+    def _log_sf(self, x: Floats) -> Floats:
+        steps = np.floor((x - self._last) / self._step)
+        if not self._tail:
+            return super()._log_sf(x)
+        return np.where(steps >= 0, math.log(self._tail) - self._decay * steps, -math.inf)
+
+    def _log_density(self, x: Floats) -> Floats:
+        on_lattice = (x - self._last) % self._step == 0
+        return np.where(on_lattice, self._log_sf(x - self._step) + math.log(-math.expm1(-self._decay)), -math.inf)
+
+    def _entropy(self) -> float:
+        seen = self._head[self._head > 0]
+        entropy = -float(seen @ np.log(seen))
+        if self._tail:
+            first = -math.expm1(-self._decay)
+            entropy += self._tail * (self._decay * math.exp(-self._decay) / first - math.log(self._tail * first))
+        return entropy
+
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
         places = quantile_places(self._sums, self._tail, self._decay, levels, upper)
         return places if (self._first, self._step) == (0, 1) else self._first + self._step * places
@@ -78,6 +96,8 @@ class TabulatedCount(CountDistribution):
         moment = float(offsets**n @ self._head)
         if self._tail:
             mean = math.exp(-self._decay) / -math.expm1(-self._decay)
+            if n == 1:
+                return moment + self._tail * (self._last + self._step - centre + mean * self._step)
             factorial = [math.factorial(k) * power for k, power in enumerate(powers(mean, n))]
             steps = [raw_from_factorial(factorial[: k + 1]) * float(self._step) ** k for k in range(n + 1)]
             moment += self._tail * raw_of_sum(steps, powers(self._last + self._step - centre, n))[n]
@@ -91,7 +111,7 @@ class TabulatedCount(CountDistribution):
 
     def _cumulant(self, n: int) -> float:
         mean = self._moment(1)
-        return cumulants_from_raw([1.0, *(self._moment_about(mean, k) for k in range(1, n + 1))])[n]
+        return self._cumulant_from([1.0, *(self._moment_about(mean, k) for k in range(1, n + 1))])
 
     def _pgf(self, z: Complexes) -> Complexes:
         values = np.full(z.shape, self._head[0] * (self._first == 0), complex)
@@ -141,7 +161,17 @@ class DeferredCount(CountDistribution):
         return self._table.sf(x)
 
     def _pmf(self, k: Floats) -> Floats:
-        return self._table.pmf(k)
+        table = self._table
+        return table._pmf(k) if isinstance(table, TabulatedCount) else table.pmf(k)
+
+    def _log_sf(self, x: Floats) -> Floats:
+        return self._table._log_sf(x)
+
+    def _log_density(self, x: Floats) -> Floats:
+        return self._table._log_density(x)
+
+    def _entropy(self) -> float:
+        return self._table._entropy()
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
         return self._table._quantile(levels, upper)

@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 
 from fastq import _checks as check
-from fastq._arrays import tail_sums, totals_at
 from fastq._late import special
-from fastq._moments import powers, raw_from_factorial, raw_of_sum
 from fastq._value import Checked, Law, lazy, remembered
-from fastq.errors import ParameterError, TooLargeError
-from fastq.laws.from_scipy import family_of, scipy_law, shapes_of
+from fastq.errors import AccuracyError, ParameterError, TooLargeError
+from fastq.laws.count_tails import PowerTail, power_tail, summed_moment
+from fastq.laws.from_scipy import family_of, has_closed_moments, scipy_law, shapes_of
+from fastq.numerics.arrays import tail_sums, totals_at
+from fastq.numerics.moments import powers, raw_from_factorial, raw_of_sum, weights_for
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.count_tables import ratio_table
+from fastq_kernels.numerics.count_tables import ratio_table
 
 LARGEST_COUNT = 2**53
 LONGEST_TABLE = 2**24
 CUT = 1e-32
+
+_POWER_TAILS = {"zipf": (0, 0), "yulesimon": (0, 1), "betanbinom": (1, 1)}
+"""scipy's families whose pmf falls as a power: the place of a shape, and what to add to it for the exponent."""
 
 
 class CountLaw(Checked, ABC):
@@ -59,10 +63,48 @@ class CountLaw(Checked, ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int) -> Ints: ...
 
+    @property
+    def has_power_tail(self) -> bool:
+        """If so, some moments are infinite, and so is the pgf past 1."""
+        return False
+
+    def moment_from(self, first: int, n: int) -> float:
+        """E[X^n; X >= first], of a law with a power tail."""
+        raise NotImplementedError
+
+    def lumped_table(self, end: int) -> Floats:
+        """The probabilities from 0 on, with those of a power tail from `end` on moved to its mean."""
+        mass = self.moment_from(end, 0)
+        whole, part = divmod(self.moment_from(end, 1) / mass, 1)
+        self._require_length(whole)
+        table = np.zeros(int(whole) + 2)
+        table[:end], table[-2:] = np.exp(self.log_pmf(np.arange(end))), (mass * (1 - part), mass * part)
+        return table
+
+    def matched_table(self, end: int, n: int, spacing: int) -> Floats:
+        """As `lumped_table`, but with weights of either sign, `spacing` apart, that keep the moments up to order n."""
+        places = end + spacing * np.arange(n + 1)
+        table = np.zeros(places[-1] + 1)
+        table[:end] = np.exp(self.log_pmf(np.arange(end)))
+        table[places] = weights_for(places, [self.moment_from(end, k) for k in range(n + 1)])
+        return table
+
+    @lazy
+    def chance_above_zero(self) -> float:
+        """P(X > 0), which needs a table only where it is small."""
+        if self.low > 0:
+            return 1.0
+        if (empty := float(self.log_pmf(np.zeros(1, np.int64))[0])) < -0.1 or isinstance(self, PanjerCount):
+            return -math.expm1(empty)
+        if self.has_power_tail:
+            return self.moment_from(1, 0)
+        values, probabilities = self.atoms(CUT * min(self.mean, 1.0) or CUT)
+        return math.fsum(probabilities[values > 0].tolist())
+
     def atoms(self, cut: float = CUT) -> tuple[Ints, Floats]:
         """The values of positive probability, rising, and their probabilities."""
-        first, probabilities = self.window(cut)
-        kept = np.flatnonzero(probabilities)
+        first, probabilities = self.window() if cut == CUT else self.window(cut)  # one table, however it is asked for
+        kept = probabilities.nonzero()[0]
         return kept + first, probabilities[kept]
 
     def table(self, cut: float = CUT) -> Floats:
@@ -91,11 +133,14 @@ class FiniteCount(CountLaw):
         self.values, self.probabilities = values, probabilities
         self.low, self.high = int(values[0]), int(values[-1])
         self.mean = math.fsum((values * probabilities).tolist())
-        self.var = float((values - self.mean) ** 2 @ probabilities)
+
+    @lazy
+    def var(self) -> float:  # type: ignore[override]
+        return float((self.values - self.mean) ** 2 @ self.probabilities)
 
     @classmethod
     def constant(cls, value: int) -> "FiniteCount":
-        return cls(np.array([value]), np.ones(1))
+        return cls(np.array([value]), np.array([1.0]))
 
     def window(self, cut: float = CUT) -> tuple[int, Floats]:
         return self.low, self._dense
@@ -165,7 +210,8 @@ class PanjerCount(CountLaw):
         if slope == 0:
             logs += -self.excess - gammaln(k + 1)
         else:
-            logs += -self.order * math.log(self.dispersion)
+            near_one = abs(step := self.excess * self.spread) < 0.5
+            logs += -self.order * (math.log1p(step) if near_one else math.log(self.dispersion))
             if slope > 0:
                 logs += gammaln(start + k) - gammaln(k + 1) - gammaln(start)
             else:
@@ -197,8 +243,29 @@ class ScipyCount(CountLaw):
         self.law = law
         low, high = law.support()
         self.low, self.high = int(low), float(high)
-        with np.errstate(all="ignore"):
-            self.mean, self.var = (math.inf if math.isnan(x) else float(x) for x in (law.mean(), law.var()))
+        if has_closed_moments(law):
+            with np.errstate(all="ignore"):
+                self.mean, self.var = (float(x) if x >= 0 else math.inf for x in (law.mean(), law.var()))
+        else:
+            self.mean, second = self._summed(1), self._summed(2)
+            self.var = max(second - self.mean**2, 0.0) if second < math.inf else math.inf
+
+    @lazy
+    def _tail(self) -> PowerTail | None:
+        if self.high < math.inf:
+            return None
+        place, extra = _POWER_TAILS.get(family_of(self.law), (None, 0))
+        return power_tail(self.log_pmf, self.low, None if place is None else shapes_of(self.law)[place] + extra)
+
+    @property
+    def has_power_tail(self) -> bool:
+        return self._tail is not None
+
+    @remembered
+    def moment_from(self, first: int, n: int) -> float:
+        assert self._tail is not None
+        stop = max(first, self._tail.start)
+        return (summed_moment(self.log_pmf, n, first, stop, stop) or 0.0) + self._tail.moment(n, stop)
 
     @remembered
     def window(self, cut: float = CUT) -> tuple[int, Floats]:
@@ -214,18 +281,20 @@ class ScipyCount(CountLaw):
             length *= 2
         kept = np.flatnonzero((np.cumsum(table) > cut) & (tail_sums(table) > cut))
         table = table[kept[0] : kept[-1] + 1]
-        return self.low + int(kept[0]), table / check.total_of_one(self.name, math.fsum(table))
+        return self.low + int(kept[0]), table / check.total_of_one(self.name, table)
 
     def moment(self, n: int) -> float:
         if n <= 2:
             return (1.0, self.mean, self.var + self.mean**2)[n]
-        try:
-            values, probabilities = self.atoms()
-        except TooLargeError:
-            with np.errstate(all="ignore"):
-                moment = float(self.law.moment(n))
-            return math.inf if math.isnan(moment) else moment
-        return float(values.astype(float) ** n @ probabilities)
+        return self._summed(n)
+
+    @remembered
+    def _summed(self, n: int) -> float:
+        if self.has_power_tail:
+            return self.moment_from(self.low, n)
+        if (total := summed_moment(self.log_pmf, n, self.low, self.high + 1, LONGEST_TABLE)) is None:
+            raise AccuracyError(f"Moment {n} of {self.name} rests on values over the limit of {LONGEST_TABLE:,}.")
+        return total
 
     def log_pmf(self, values: Ints) -> Floats:
         with np.errstate(divide="ignore"):
@@ -257,6 +326,7 @@ def as_count(name: str, value: Any) -> CountLaw:
     if isinstance(value, CountLaw):
         return value
     law: CountLaw
+    value = check.as_mapping(name, value)
     if isinstance(value, numbers.Real):
         value = check.integer(name, value, 0, LARGEST_COUNT)
         law = FiniteCount.constant(value)
@@ -271,6 +341,7 @@ def as_count(name: str, value: Any) -> CountLaw:
     elif (found := scipy_law(name, value)) and found[1]:
         law = _from_scipy(name, found[0])
     else:
+        check.refuse_misplaced(name, value)
         raise ParameterError(
             f"{name} must be a count: a whole number, {{value: probability}}, a law such as Poisson(mean) or "
             f"Geometric(mean), or a discrete scipy.stats distribution. It is {check.shown(value)}."
@@ -280,7 +351,7 @@ def as_count(name: str, value: Any) -> CountLaw:
 
 
 def _from_chances(name: str, chances: dict[int, float]) -> FiniteCount:
-    total = check.total_of_one(name, math.fsum(chances.values()))
+    total = check.total_of_one(name, list(chances.values()))
     values = sorted(value for value, chance in chances.items() if chance)
     return FiniteCount(np.array(values), np.array([chances[value] / total for value in values]))
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from fastq import _checks as check
 from fastq._late import special
-from fastq._value import Checked
+from fastq._value import Checked, lazy
 from fastq.errors import ParameterError
-from fastq.laws.from_scipy import family_of, scipy_law, shapes_of
+from fastq.laws.from_scipy import family_of, has_closed_moments, scipy_law, shapes_of
+from fastq.laws.scipy_moments import ScipyMoments
 from fastq_kernels.arrays import Floats
 
 
@@ -52,6 +53,9 @@ class DurationLaw(Checked, ABC):
 
 class ContinuousDuration(DurationLaw):
     """A part that has a density."""
+
+    @abstractmethod
+    def pdf(self, x: Floats) -> Floats: ...
 
     @abstractmethod
     def ppf(self, p: Floats) -> Floats: ...
@@ -100,6 +104,10 @@ class GammaDuration(ContinuousDuration):
     def sf(self, x: Floats) -> Floats:
         return special.gammaincc(self.shape, np.maximum(x, 0) / self.scale)
 
+    def pdf(self, x: Floats) -> Floats:
+        y = x / self.scale
+        return np.exp(special.xlogy(self.shape - 1, y) - y - math.lgamma(self.shape)) / self.scale
+
     def ppf(self, p: Floats) -> Floats:
         return self.scale * special.gammaincinv(self.shape, p)
 
@@ -123,6 +131,9 @@ class UniformDuration(ContinuousDuration):
 
     def sf(self, x: Floats) -> Floats:
         return np.clip((self.high - x) / self.width, 0, 1)
+
+    def pdf(self, x: Floats) -> Floats:
+        return ((x >= self.low) & (x < self.high)) / self.width
 
     def ppf(self, p: Floats) -> Floats:
         return self.low + self.width * p
@@ -155,6 +166,9 @@ class LogNormalDuration(ContinuousDuration):
     def sf(self, x: Floats) -> Floats:
         return special.ndtr(-self._score(x))
 
+    def pdf(self, x: Floats) -> Floats:
+        return np.exp(-(self._score(x) ** 2) / 2) / (np.where(x > 0, x, 1.0) * self.sigma * math.sqrt(2 * math.pi))
+
     def ppf(self, p: Floats) -> Floats:
         return np.exp(self.mu + self.sigma * special.ndtri(p))
 
@@ -170,24 +184,26 @@ class ScipyDuration(ContinuousDuration):
 
     def __init__(self, law: Any) -> None:
         self.law = law
-        self.low, self.high = map(float, law.support())
-        self.mean = self.moment(1)
-        self.var = float(law.var()) if math.isfinite(self.moment(2)) else math.inf
+        low, self.high = map(float, law.support())
+        self.low = max(low, 0.0)
+        self.mean = self._moments.about(0.0, 1)
+        if self.mean < math.inf and has_closed_moments(law):
+            with np.errstate(all="ignore"):
+                closed = float(law.mean())
+            if abs(closed - self.mean) < 1e-14 * self.mean:  # so that a round mean stays round
+                self.mean = closed
 
-    def _has_moment(self, n: int) -> bool:
-        """scipy answers NaN, or integrates to some finite number, where a moment diverges. So read the tail's slope."""
-        if math.isfinite(self.high):
-            return True
-        with np.errstate(all="ignore"):
-            near, far = self.law.isf([1e-9, 1e-12])
-            return not far / near >= 1e3 ** (1 / n) * (1 - 1e-4)
+    @lazy
+    def _moments(self) -> ScipyMoments:
+        return ScipyMoments(self.law, self.low, self.high)
+
+    @lazy
+    def var(self) -> float:  # type: ignore[override]
+        second = self._moments.about(self.low, 2)
+        return max(second - self._moments.about(self.low, 1) ** 2, 0.0) if second < math.inf else math.inf
 
     def moment(self, n: int) -> float:
-        if n == 0:
-            return 1.0
-        with np.errstate(all="ignore"):
-            moment = float(self.law.moment(n)) if self._has_moment(n) or self._is_light else math.inf
-        return moment if moment >= 0 else math.inf
+        return (1.0, self.mean)[n] if n < 2 else self._moments.about(0.0, n)
 
     @property
     def _is_light(self) -> bool:
@@ -201,6 +217,9 @@ class ScipyDuration(ContinuousDuration):
     def sf(self, x: Floats) -> Floats:
         return self.law.sf(x)
 
+    def pdf(self, x: Floats) -> Floats:
+        return self.law.pdf(x)
+
     def ppf(self, p: Floats) -> Floats:
         return self.law.ppf(p)
 
@@ -208,7 +227,7 @@ class ScipyDuration(ContinuousDuration):
         return self.law.isf(p)
 
     def sample(self, rng: np.random.Generator, size: int) -> Floats:
-        return np.asarray(self.law.rvs(size=size, random_state=rng), dtype=float)
+        return np.maximum(self.law.rvs(size=size, random_state=rng), 0.0)
 
 
 class MixedDuration(DurationLaw):
@@ -270,4 +289,8 @@ def _from_scipy(law: Any) -> DurationLaw:
         return GammaDuration([*shapes_of(law), 1.0][0], float(law.mean()))
     if family == "lognorm" and low == 0:
         return LogNormalDuration(float(law.mean()), float(law.std()))
-    return UniformDuration(float(low), float(high)) if family == "uniform" else ScipyDuration(law)
+    return UniformDuration(max(float(low), 0.0), float(high)) if family == "uniform" else ScipyDuration(law)
+
+
+def is_exponential(service: DurationLaw) -> bool:
+    return isinstance(service, GammaDuration) and service.shape == 1

@@ -18,14 +18,14 @@ def scipy_law(name: str, value: Any) -> tuple[Any, bool] | None:
             value = value()
         law, discrete = value, "rv_discrete" in kinds
     elif "_ProbabilityDistribution" in kinds:
-        law, discrete = _in_frozen_names(value), "DiscreteDistribution" in kinds
+        law, discrete = in_frozen_names(value), "DiscreteDistribution" in kinds
     else:
         return None
     with np.errstate(invalid="ignore"):
         low = law.support()[0]
     if np.ndim(low) or np.isnan(low):
         raise ParameterError(f"{name} must be a single scipy.stats distribution with valid parameters.")
-    if low < 0:
+    if low < 0 and (discrete or not -low <= 1e-13 * law.ppf(0.5)):  # a law cut at 0 may start a rounding below it
         raise ParameterError(f"{name} must not take negative values, but its support starts at {low:g}.")
     return law, discrete
 
@@ -36,6 +36,13 @@ def family_of(law: Any) -> str:
     return family.name if family is not None and type(family).__module__.startswith("scipy.") else ""
 
 
+def has_closed_moments(law: Any) -> bool:
+    """Whether scipy has formulas for this family's mean, in place of its generic sum or integral."""
+    return bool(family_of(law)) and any(
+        not getattr(type(law.dist), name).__qualname__.startswith("rv_") for name in ("_stats", "_munp")
+    )
+
+
 def shapes_of(law: Any) -> list[float]:
     """The shape parameters of a frozen distribution, however they were passed."""
     names = (law.dist.shapes or "").replace(",", " ").split()
@@ -43,8 +50,9 @@ def shapes_of(law: Any) -> list[float]:
     return [float(given[shape]) for shape in names]
 
 
-def _in_frozen_names(law: Any) -> SimpleNamespace:
-    kept = ("support", "mean", "moment", "cdf", "pdf", "pmf", "logpmf")
+def in_frozen_names(law: Any) -> SimpleNamespace:
+    """A new-style distribution, under the method names of the old."""
+    kept = ("support", "mean", "moment", "cdf", "pdf", "logpdf", "pmf", "logpmf")
     renamed = {"sf": law.ccdf, "ppf": law.icdf, "isf": law.iccdf, "var": law.variance}
     return SimpleNamespace(
         **{name: getattr(law, name, None) for name in kept},

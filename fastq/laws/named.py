@@ -1,11 +1,13 @@
 """The laws that users write. Each is given by its mean wherever it has a choice."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._types import CountLike, DurationLike
 from fastq._value import Law
 from fastq.errors import ParameterError
 from fastq.laws import counts, durations
@@ -85,7 +87,7 @@ class Empirical(Law):
     _samples: Floats
 
     def __init__(self, samples: ArrayLike) -> None:
-        self._define(samples=check.vector("samples", samples, 0))
+        self._define(samples=check.vector("samples", check.unmasked(samples), 0))
 
     def _count(self, name: str) -> CountLaw:
         values, repeats = np.unique(self._samples, return_counts=True)
@@ -184,7 +186,7 @@ class Mixture(Law):
     laws: list[Any]
     _laws: list[DurationLaw]
 
-    def __init__(self, probabilities: ArrayLike, laws: list[Any]) -> None:
+    def __init__(self, probabilities: ArrayLike, laws: Sequence[DurationLike]) -> None:
         given = check.sequence("laws", laws, "durations")
         checked = [durations.as_duration(f"laws[{i}]", law) for i, law in enumerate(given)]
         self._define(probabilities=_one_chance_each(probabilities, "laws", len(checked)), laws=checked)
@@ -200,7 +202,7 @@ class Batches(Law):
     size: Any
     _stream: Stream
 
-    def __init__(self, rate: float, size: Any) -> None:
+    def __init__(self, rate: float, size: CountLike) -> None:
         rate, law = check.number("rate", rate, 0, 1e290), counts.as_count("size", size)
         self._define(rate=rate, size=law)
         self.__dict__["_stream"] = batches_stream(self, rate, law)

@@ -1,4 +1,4 @@
-"""Gauss-Legendre panels that follow the quantiles of a duration, for integrals over time and for expectations."""
+"""Gauss-Legendre panels that follow the quantiles of a duration, for integrals over time."""
 
 import math
 from collections.abc import Callable
@@ -36,34 +36,6 @@ def gauss_panels(left: Floats, right: Floats, order: int = ORDER) -> tuple[Float
     nodes, weights = unit_rule(order)
     widths = (right - left)[:, None]
     return left[:, None] + widths * nodes, widths * weights
-
-
-def expectation_rule(
-    law: DurationLaw, *, extra: ArrayLike = (), cut: float = math.inf, depth: int = DEPTH, order: int = ORDER
-) -> tuple[Floats, Floats]:
-    """Values and chances whose weighted sum of f is E[f(X); X <= cut], for an f that is smooth between `extra` times.
-
-    Atoms are taken as they are. A continuous part is integrated over its quantiles, so it needs no density.
-    """
-    values, chances = [], []
-    for weight, part in law.parts:
-        if isinstance(part, AtomDuration):
-            values.append(part.values[part.values <= cut])
-            chances.append(weight * part.probabilities[part.values <= cut])
-            continue
-        assert isinstance(part, ContinuousDuration)
-        edges = panel_edges(part, extra=extra, cut=cut, depth=depth)
-        below, above = part.cdf(edges), part.sf(edges)
-        early = below[1:] <= 0.5 + 1e-9
-        for quantile, left, right in (
-            (part.ppf, below[:-1][early], below[1:][early]),
-            (part.isf, above[1:][~early], above[:-1][~early]),
-        ):
-            levels, weights = gauss_panels(left[left < right], right[left < right], order)
-            with np.errstate(all="ignore"):
-                values.append(np.fmax(np.fmin(quantile(levels.ravel()), edges[-1]), part.low))
-            chances.append(weight * weights.ravel())
-    return np.concatenate(values), np.concatenate(chances)
 
 
 def subdivided(left: Floats, right: Floats, longest: float | Floats, what: str) -> tuple[Floats, Floats]:

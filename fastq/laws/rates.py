@@ -168,6 +168,8 @@ class Piecewise(Law):
 
     def __init__(self, times: ArrayLike, rates: ArrayLike) -> None:
         starts, levels = check.vector("times", times), check.vector("rates", rates, 0)
+        if np.abs(starts).max() > 2.0**53 and starts.tolist() != np.asarray(times).tolist():
+            raise ParameterError("times has whole numbers with more digits than a float holds. Count from the first.")
         check.number("Each of rates", levels.max(), 0, HIGHEST_RATE)
         if len(starts) != len(levels):
             raise ParameterError(
@@ -197,6 +199,7 @@ def as_rate(name: str, value: Any) -> RateLaw:
     elif callable(value) and not isinstance(value, type):
         law = FunctionRate(name, value)
     else:
+        check.refuse_misplaced(name, value)
         raise ParameterError(
             f"{name} must be a number, Periodic(mean, cos, sin, period), Piecewise(times, rates) or a function of "
             f"time. It is {check.shown(value)}."

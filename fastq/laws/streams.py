@@ -1,6 +1,7 @@
 """Poisson streams of batches."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fastq import _checks as check
-from fastq._arrays import totals_at
 from fastq._value import Checked, lazy
 from fastq.errors import ParameterError
 from fastq.laws.counts import LARGEST_COUNT, CountLaw, FiniteCount
+from fastq.numerics.arrays import totals_at
 from fastq_kernels.arrays import Floats, Ints
 
 CUT = 1e-24
@@ -71,6 +72,9 @@ class Stream(Checked):
         return dict(zip(self.sizes.tolist(), self.rates.tolist()))
 
 
+NO_STREAM = Stream.from_table(np.zeros(1))
+
+
 class CutStream(Stream):
     """A stream whose size law has a tail. Its moments are the law's own, and it is tabulated only when need be."""
 
@@ -127,11 +131,15 @@ def as_stream(name: str, value: Any) -> Stream:
         return _from_rates(value)
     if isinstance(value, Stream):
         return value
+    if isinstance(value, numbers.Real):
+        return _from_rates({1: check.number(name, value, 0, 1e290)})
     if hasattr(value, "_stream"):
         return value._stream
+    if (mapping := check.as_mapping(name, value)) is not value:
+        return as_stream(name, mapping)
+    check.refuse_misplaced(name, value)
     raise ParameterError(
-        f"{name} must be a stream of batches: {{size: rate}} or Batches(rate, size). It is {check.shown(value)}; "
-        "single tasks at rate 2, say, are {1: 2}."
+        f"{name} must be a stream: a rate, {{size: rate}} or Batches(rate, size). It is {check.shown(value)}."
     )
 
 
@@ -156,7 +164,10 @@ def _checked_rates(name: str, rates: Mapping[Any, Any]) -> dict[int, float]:
 
 
 def _from_rates(given: Mapping[int, float]) -> Stream:
-    sizes = sorted([size for size, rate in given.items() if size and rate])
-    rates = [given[size] for size in sizes]
-    task_rate = math.fsum([size * given[size] for size in sizes])
-    return Stream(np.array(sizes, np.int64), np.array(rates, np.float64), task_rate)
+    sizes, rates, tasks = [], [], []
+    for size in sorted(given):
+        if size and (rate := given[size]):
+            sizes.append(size)
+            rates.append(rate)
+            tasks.append(size * rate)
+    return Stream(np.array(sizes, np.int64), np.array(rates, np.float64), math.fsum(tasks))
