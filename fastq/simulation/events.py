@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints, Words
-from fastq_kernels.events import MOST_COMPARED, EventTable, alias_columns
+from fastq_kernels.simulation.events import MOST_COMPARED, EventTable, alias_columns
 from fastq_kernels.vectors import LANES
 
 _WORDS = 2**32
@@ -22,6 +22,9 @@ def event_table(codes: Ints, rates: Floats) -> EventTable:
     order = np.argsort(-chances, kind="stable")
     chances, words = chances[order], codes[order].astype(np.int32)
     common = int(np.count_nonzero(chances >= min(2.0**-20, 2.0**-10 / len(chances))))
+    # A few outcomes that together are this rare cost less in the rest than as comparisons.
+    likely = int(np.count_nonzero(np.cumsum(chances[::-1]) > 2.0**-10))
+    common = min(common, likely) if likely <= MOST_COMPARED else common
     weights = (chances[:common] * (_WORDS / math.fsum(chances[:common]))).astype(np.int64)
     weights[: _WORDS - weights.sum()] += 1
     common = int(np.count_nonzero(weights))

@@ -1,29 +1,29 @@
 """The lane simulator of batch queues and their networks, written from the rules of the events alone."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from fastq import _checks as check
 from fastq._value import lazy
-from fastq.errors import ParameterError, TooLargeError
+from fastq.errors import TooLargeError
 from fastq.laws import Stream
+from fastq.laws.streams import CutStream
+from fastq.numerics.arrays import totals_at
+from fastq.simulation.durations import LARGEST_SIZE, drawn_stream
 from fastq.simulation.events import event_table, lane_state
+from fastq.simulation.experiment import finite_order
 from fastq.simulation.paths import PathRequest
-from fastq.simulation.threads import Job, run_jobs
-from fastq.simulation.view import Plan
-from fastq_kernels import lanes
+from fastq.simulation.threads import Job
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.events import EventTable
+from fastq_kernels.simulation import lanes
+from fastq_kernels.simulation.events import EventTable
 from fastq_kernels.vectors import LANES
 
-LARGEST_SIZE = 2**40
-LARGEST_START = 2**60
 _SLICE_STEPS = 2**19
-_SLICE_ROWS = 2**13
+_KERNELS = (lanes.run_walk, lanes.run_packed, lanes.run_general)
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,21 @@ class Move:
     gives: Ints
     partial_goes_on: bool = False
     needs_empty: bool = False
+    moments: float = math.inf
+    """The highest finite moment of the sizes' own law."""
 
     @classmethod
     def of(cls, stream: Stream, source: int | None, target: int | None, **flags: bool) -> "Move":
-        return cls(source, target, stream.rates, stream.sizes, stream.sizes, **flags)
+        drawn = drawn_stream(stream)
+        moments = finite_order(stream.law.moment) if isinstance(stream, CutStream) and drawn is not stream else math.inf
+        return cls(source, target, drawn.rates, drawn.sizes, drawn.sizes, moments=moments, **flags)
 
 
 class LaneSystem:
     """Nodes and the moves between them."""
 
     def __init__(self, nodes: int, moves: list[Move]) -> None:
-        self.nodes = nodes
+        self.nodes, self.moments = nodes, min(move.moments for move in moves)
         outside_in, outside_out = nodes, nodes + 1
         rules = [np.array([[outside_in, 0, outside_out, 0, 0, 0]])]
         for move in moves:
@@ -64,57 +68,91 @@ class LaneSystem:
             raise TooLargeError(f"A batch of {self.largest:,} is over the simulator's limit of {LARGEST_SIZE:,}.")
 
     @lazy
+    def packed(self) -> EventTable | None:
+        """The events in the codes of `lanes.PACKED`, if they fit."""
+        if self.nodes > lanes.MOST_PACKED_NODES or self.largest > lanes.LARGEST_PACKED:
+            return None
+        return event_table((self.rules[1:] << lanes.SHIFTS).sum(axis=1), self.rates[1:])
+
+    @lazy
+    def general(self) -> EventTable:
+        return event_table(np.arange(1, len(self.rules)), self.rates[1:])
+
+    @lazy
     def program(self) -> tuple[EventTable, lanes.Dynamics]:
         """The events coded for the fastest kernel that can run them."""
-        source, takes, target, gives, goes_on, needs_empty = self.rules[1:].T
-        enters, stays = source == self.nodes, target < self.nodes
-        served = ~enters & stays
-        in_series = (
-            self.nodes < 2**lanes.NODE_BITS
-            and (np.minimum(target, self.nodes) == np.where(enters, 0, source + 1)).all()
-            and (takes == gives).all()
-            and not needs_empty.any()
-            and len(set(goes_on[served].tolist())) == 1
-        )
-        if self.nodes == 1 and not served.any() and self.largest < 2**30:
-            kind, codes = lanes.WALK, 2 * np.where(enters, gives, -takes) + needs_empty
-        elif in_series and self.largest < 2 ** (31 - lanes.NODE_BITS):
-            kind, codes = lanes.SERIES, (takes << lanes.NODE_BITS) + np.where(enters, 0, source + 1)
+        source, takes, target, gives, _, needs_empty = self.rules[1:].T
+        if self.nodes == 1 and (source + target > 0).all() and self.largest <= lanes.LARGEST_WALKED:
+            kind, table = lanes.WALK, event_table(2 * np.where(source, gives, -takes) + needs_empty, self.rates[1:])
         else:
-            kind, codes = lanes.NETWORK, np.arange(1, len(self.rules))
-        dynamics = lanes.Dynamics(kind, self.nodes, bool(goes_on.any()), bool(needs_empty.any()), self.rules)
-        return event_table(codes, self.rates[1:]), dynamics
+            kind, table = (lanes.PACKED, self.packed) if self.packed else (lanes.GENERAL, self.general)
+        return table, lanes.Dynamics(kind, bool(needs_empty.any()), False, self.rules)
 
-    def observe(self, rng: np.random.Generator, warm_up: int, length: int, stride: int) -> Iterator[Ints]:
-        """Slices of levels[node, row, lane], a row every `stride` steps. Those of the warm-up have no rows."""
+    @property
+    def seconds(self) -> float:
+        """About what a step of one lane costs."""
+        return (0.25e-9, 0.3e-9 * (1 + self.nodes), 3e-9)[self.program[1].kind]
+
+    def stepper(self, rng: np.random.Generator, stride: int, noisy: bool) -> Callable[[int], tuple[Floats, Floats]]:
+        """step(rows) gives levels[node, row, lane], before each stride and after the last, and the strides' noise."""
         table, dynamics = self.program
+        run, dynamics = _KERNELS[dynamics.kind], dynamics._replace(noisy=noisy)
         state, levels = lane_state(rng), np.zeros((self.nodes + 2, LANES), np.int64)
-        unseen = np.empty((self.nodes, 1, LANES), np.int64)
-        for done in range(0, warm_up, _SLICE_STEPS):
-            lanes.run_lanes(rng, state, table, dynamics, levels, min(warm_up - done, _SLICE_STEPS), unseen)
-            yield unseen[:, :0]
-        rows = length // stride
-        at_once = max(min(max(_SLICE_ROWS // self.nodes, 256), _SLICE_STEPS // stride, rows), 1)
-        space = np.empty(self.nodes * at_once * LANES, np.int64)
-        for done in range(0, rows, at_once):
-            out = space[: self.nodes * min(at_once, rows - done) * LANES].reshape(self.nodes, -1, LANES)
-            lanes.run_lanes(rng, state, table, dynamics, levels, stride, out)
-            yield out
+        means = -stride * self._drift[:, None, None]
 
-    def stride(self, plan: Plan, relaxation: float) -> int:
-        """Steps between observations: lengths a fraction of a relaxation time apart say little that is new."""
-        worthwhile = min(max(relaxation / 4, 4), 64 * self.nodes, plan.length / 1024)
-        return 2 ** int(math.log2(max(worthwhile, 1)))
+        def step(rows: int) -> tuple[Floats, Floats]:
+            out, noise = np.empty((self.nodes, rows + 1, LANES)), np.empty((self.nodes, rows, LANES))
+            out[:, 0], noise[:] = levels[:-2], means
+            run(rng, state, table, dynamics, levels, stride, out, noise)
+            return out, noise
+
+        return step
+
+    def projection(self, node: int) -> tuple[Floats, Floats]:
+        """Two directions for the controls of a node's measures, and the variance of a step's noise along them.
+
+        One is its own length. The other is its work: each task counts for the visits that it will yet pay the node.
+        """
+        directions = np.eye(1, self.nodes, node)
+        if self.nodes > 1:
+            others = np.eye(1, self.nodes, 1 - node) if self.nodes == 2 else self._visits(node)[None]
+            directions = (
+                np.vstack([directions, others])
+                if np.count_nonzero(others) > others[0, node].astype(bool)
+                else directions
+            )
+        source, takes, target, gives, _, gated = self.rules.T
+        padded = np.pad(directions, ((0, 0), (0, 2)))
+        changes = (padded[:, target] * gives - padded[:, source] * takes) * (1 - gated) - (directions @ self._drift)[
+            :, None
+        ]
+        covariance = changes * (self.rates / self.total_rate) @ changes.T
+        return directions, covariance[np.triu_indices(len(directions))]
+
+    @lazy
+    def _drift(self) -> Floats:
+        """The mean change in each level at a step, were no node ever short."""
+        source, takes, target, gives, _, gated = self.rules.T
+        chances, places = self.rates * (1 - gated) / self.total_rate, self.nodes + 2
+        return (totals_at(target, chances * gives, places) - totals_at(source, chances * takes, places))[:-2]
+
+    def _visits(self, node: int) -> Floats:
+        source, takes, target, gives = self.rules.T[:4]
+        shares = self.rates * gives / np.maximum(totals_at(source, self.rates * takes, self.nodes + 2)[source], 1e-300)
+        visits = own = np.eye(1, self.nodes + 2, node)[0]
+        for _ in range(min(self.nodes + 100, 10**7 // len(source) + 1)):
+            visits = own + totals_at(source, shares * visits[target], self.nodes + 2)
+            visits[-2:] = 0
+        return np.minimum(visits[:-2], 1e6)
 
     def paths(self, request: PathRequest, initial: Ints) -> Ints:
         """levels[replication, time, node] from `initial[node]`."""
         request.require_affordable(self.total_rate)
         mean_steps = self.total_rate * np.diff(request.times, prepend=0.0)
         paths = np.empty((request.replications, len(mean_steps), self.nodes), np.int64)
-        run_jobs([self._fill(rng, initial, mean_steps, paths[rows]) for rows, rng in request.shares(LANES)])
-        return request.in_order_asked(paths)
+        return request.run(partial(self._fill, initial, mean_steps), paths, LANES)
 
-    def _fill(self, rng: np.random.Generator, initial: Ints, mean_steps: Floats, paths: Ints) -> Job[None]:
+    def _fill(self, initial: Ints, mean_steps: Floats, rng: np.random.Generator, paths: Ints) -> Job[None]:
         table, dynamics = self.program
         state = lane_state(rng)
         cost = float(mean_steps.sum()) + 50 * len(mean_steps)
@@ -139,12 +177,3 @@ def _stretches(mean_steps: Floats) -> Iterator[tuple[slice, Floats]]:
         for _ in range(max(parts, 1)):
             yield slice(first, end), mean_steps[first:end] / max(parts, 1)
         first = end
-
-
-def starting_levels(initial: Any, nodes: int, whole: bool = True) -> Any:
-    """One number for every node, or a list with one for each."""
-    given = list(initial) if isinstance(initial, list | tuple) or np.ndim(initial) else [initial] * nodes
-    if len(given) != nodes:
-        raise ParameterError(f"initial must be one number, or one for each of the {nodes} nodes; it has {len(given)}.")
-    checked = check.integer if whole else check.number
-    return np.array([checked("initial", level, 0, LARGEST_START) for level in given])

@@ -1,15 +1,23 @@
-"""The arguments that every `sample_paths` takes."""
+"""The arguments that every `sample_paths` takes, and its loop over replications."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastq import _checks as check
-from fastq.errors import TooLargeError
-from fastq.simulation.view import MOST_EVENTS, checked_seed, generators
+from fastq.errors import ParameterError, TooLargeError
+from fastq.simulation.seeds import checked_seed, generators
+from fastq.simulation.threads import Job, run_jobs
+from fastq.simulation.view import MOST_EVENTS
 from fastq_kernels.arrays import Floats, Ints
+
+LARGEST_START = 2**60
+
+
+A = TypeVar("A", bound=NDArray[Any])
 
 MOST_PATH_VALUES = 5 * 10**8
 
@@ -29,16 +37,16 @@ class PathRequest:
                 f"These paths take more than the limit of {MOST_EVENTS:.0e} events. Shorten times, or ask for fewer."
             )
 
-    def shares(self, multiple: int = 1) -> list[tuple[slice, np.random.Generator]]:
-        """The replications cut into jobs, each a multiple of `multiple` long, with a random stream for each."""
-        size = multiple * -(-self.replications // (multiple * 16))
-        starts = range(0, self.replications, size)
-        rows = [slice(start, min(start + size, self.replications)) for start in starts]
-        return list(zip(rows, generators(self.seed, len(rows), "paths")))
+    def run(self, fill: Callable[[np.random.Generator, A], Job[None]], paths: A, multiple: int = 1) -> A:
+        """Fill paths[replication, rising time, ...], and give them in the user's order of times.
 
-    def in_order_asked(self, paths: NDArray[Any]) -> NDArray[Any]:
-        """From [replication, rising time, ...] to the user's order of times."""
-        return paths if np.array_equal(self.places, np.arange(len(self.places))) else paths[:, self.places]
+        The replications are cut into jobs, each a multiple of `multiple` long and with a random stream of its own.
+        """
+        size = multiple * -(-self.replications // (multiple * 16))
+        shares: list[Any] = [paths[start : start + size] for start in range(0, self.replications, size)]
+        run_jobs(list(map(fill, generators(self.seed, len(shares), "paths"), shares)))
+        in_order = np.array_equal(self.places, np.arange(len(self.places)))
+        return paths if in_order else cast(A, paths[:, self.places])
 
 
 def path_request(times: ArrayLike, replications: int, seed: Any, nodes: int = 1) -> PathRequest:
@@ -51,3 +59,12 @@ def path_request(times: ArrayLike, replications: int, seed: Any, nodes: int = 1)
         )
     rising, places = np.unique(asked, return_inverse=True)
     return PathRequest(rising, places, replications, checked_seed(seed))
+
+
+def starting_levels(initial: Any, nodes: int, whole: bool = True) -> Any:
+    """One number for every node, or a list with one for each."""
+    given = list(initial) if isinstance(initial, list | tuple) or np.ndim(initial) else [initial] * nodes
+    if len(given) != nodes:
+        raise ParameterError(f"initial must be one number, or one for each of the {nodes} nodes; it has {len(given)}.")
+    checked = check.integer if whole else check.number
+    return np.array([checked("initial", level, 0, LARGEST_START) for level in given])

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from fastq import _checks as check
 from fastq.errors import ParameterError
+from fastq_sweeps.cores import available_cores
 
 T = TypeVar("T")
 
@@ -23,11 +24,9 @@ def checked_n_jobs(n_jobs: int) -> int:
 
 
 def thread_count(n_jobs: int = -1) -> int:
-    """As in joblib, -1 is every core and -2 all but one. FASTQ_THREADS, which sweeps set in workers, is a cap."""
+    """-1 is every core of this job's share, and -2 all but one. FASTQ_THREADS, which sweeps set, is a cap."""
     if n_jobs < 0:
-        from joblib import cpu_count
-
-        n_jobs = max(cpu_count() + 1 + n_jobs, 1)
+        n_jobs = max(available_cores() + 1 + n_jobs, 1)
     cap = os.environ.get("FASTQ_THREADS", "")
     return min(n_jobs, max(int(cap), 1)) if cap.isdecimal() else n_jobs
 

@@ -6,7 +6,7 @@ import fastq as fq
 from fastq.laws import as_duration
 from fastq.simulation.durations import duration_table
 from fastq.simulation.events import lane_state
-from fastq_kernels.durations import fill_durations
+from fastq_kernels.simulation.durations import draw_durations
 
 LAWS = [
     fq.Exponential(2),
@@ -25,9 +25,9 @@ LAWS = [
 @pytest.mark.parametrize("index", range(len(LAWS)))
 def test_draws_follow_their_law(index):
     laws = [as_duration("law", law) for law in LAWS]
-    rng, draws = np.random.default_rng(index), np.empty(400_001)
-    fill_durations(rng, lane_state(rng), duration_table(laws), index, draws)
-    draws.sort()
+    rng, draws = np.random.default_rng(index), np.empty((25_001, 16))
+    draw_durations(rng, lane_state(rng), duration_table(laws), index, draws)
+    draws = np.sort(draws, axis=None)
     x = draws[::100]
     assert np.abs(np.searchsorted(draws, x, "right") / len(draws) - laws[index].cdf(x)).max() < 2 / len(draws) ** 0.5
     assert laws[index].low <= draws[0] <= draws[-1] <= laws[index].high

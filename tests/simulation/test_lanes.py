@@ -6,13 +6,15 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from numba import njit
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 import fastq as fq
+from fastq.distributions.estimate import Caution
 from fastq.simulation.events import event_table, lane_state
-from fastq.simulation.tally import CountTally, DurationTally, pooled_count, pooled_duration
-from fastq_kernels.events import fill_words
+from fastq.simulation.tally import Tally, pooled_law
+from fastq_kernels.simulation.events import fill_words
 from twins import batch as twin
 
 QUEUE = fq.BatchQueue(arrivals={1: 2, 3: 0.5}, departures={1: 1.3, 2: 1.3})
@@ -20,7 +22,7 @@ QUEUE = fq.BatchQueue(arrivals={1: 2, 3: 0.5}, departures={1: 1.3, 2: 1.3})
 
 def words(rows, seed=0):
     out = np.empty((rows, 16), np.int32)
-    fill_words(lane_state(np.random.default_rng(seed)), out)
+    njit(lambda state, out: fill_words(state, out, len(out)))(lane_state(np.random.default_rng(seed)), out)
     return out.view(np.uint32)
 
 
@@ -90,12 +92,24 @@ def test_weighted_tallies_know_the_least_value_of_a_wide_bin():
         assert queue.simulate(10**4, seed=1).number_in_system().support() == (100_000, 100_000)
 
 
+@pytest.mark.parametrize("replications", [1, 4, 16])
+def test_plain_counts_are_tallied_as_those_of_weight_one(replications):
+    plain, weighted = Tally(None, replications), Tally(None, replications)
+    for low, high in [(0, 5), (0, 65_536), (-1, 9), (60_000, 70_000), (0, 1)]:
+        counts = np.random.default_rng(high).integers(low, high, (50, 16)).astype(float)
+        plain.add(counts)
+        weighted.add(counts, np.ones(counts.shape))
+    assert plain.samples == weighted.samples
+    np.testing.assert_array_equal(plain.bins, weighted.bins)
+    np.testing.assert_array_equal(plain.totals, weighted.totals)
+
+
 def test_tallies_keep_the_mean_and_the_quantiles_of_wide_samples():
-    samples = np.random.default_rng(0).exponential(1e7, (20_000, 4))
-    counts, durations = CountTally(4), DurationTally(1e7, 4)
-    counts.add(samples.astype(np.int64))
-    durations.add(samples)
-    for law, values in ((pooled_count([counts]), np.floor(samples)), (pooled_duration([durations]), samples)):
+    samples = np.random.default_rng(0).exponential(1e7, (5_000, 16))
+    for scale, values in ((None, np.floor(samples)), (1e7, samples)):
+        tally = Tally(scale)
+        tally.add(values)
+        law = pooled_law([tally], tally.totals[0].T, 0 * tally.totals[0].T, Caution())
         assert_allclose(law.mean(), values.mean(), rtol=1e-12)
         assert_allclose(law.ppf([0.3, 0.99]), np.quantile(values, [0.3, 0.99]), rtol=1e-3)
         assert law.support() == (values.min(), values.max())
@@ -127,8 +141,16 @@ def test_a_long_run_does_not_drift():
 @pytest.mark.parametrize(("load", "events"), [(0.5, 10**4), (0.9, 10**6), (0.99, 10**7)])
 def test_intervals_cover(load, events):
     queue = fq.BatchQueue(arrivals={1: load}, departures={1: 1})
-    intervals = [queue.simulate(events, seed).number_in_system().confidence_interval() for seed in range(300)]
-    assert 0.91 <= np.mean([low <= load / (1 - load) <= high for low, high in intervals]) <= 0.985
+    plain, controlled = (
+        np.array(
+            [queue.simulate(events, seed, controls=on).number_in_system().confidence_interval() for seed in range(300)]
+        )
+        for on in (False, True)
+    )
+    assert 0.91 <= np.mean([low <= load / (1 - load) <= high for low, high in plain]) <= 0.985
+    # Controls can make this mean all but exact, so their intervals may always cover. They must still be far narrower.
+    assert np.mean([low <= load / (1 - load) <= high for low, high in controlled]) >= 0.91
+    assert np.diff(controlled).mean() < np.diff(plain).mean() / 10
 
 
 def test_a_short_budget_warns_and_names_one_that_does_not():

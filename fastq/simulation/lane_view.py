@@ -1,0 +1,141 @@
+"""The simulated view of queues whose events are all Poisson streams, and so run in a `LaneSystem`."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fastq._value import lazy, remembered
+from fastq.distributions.simulated import SimulatedCount
+from fastq.laws import Stream
+from fastq.simulation.durations import drawn_stream
+from fastq.simulation.experiment import BOUNDLESS, MOST_ROWS, Advance, Experiment, Motion, Rows, worthwhile_stride
+from fastq.simulation.lanes import LaneSystem
+from fastq.simulation.view import SimulatedView
+from fastq_kernels.arrays import Floats
+from fastq_kernels.vectors import LANES
+
+
+def relaxation_time(arrivals: Stream, departures: Stream, spare: float) -> float:
+    """How long a queue takes to forget its start: to diffuse over its range, and to clear one of its largest bursts."""
+    arrivals, departures = drawn_stream(arrivals), drawn_stream(departures)
+    variance = arrivals.square_rate + departures.square_rate
+    return variance / spare / spare + float(arrivals.rates @ arrivals.sizes.astype(float) ** 3) / variance / spare
+
+
+def rare_time(arrivals: Stream) -> float:
+    """The time between the batches that the mean length rests on. One adds about its size squared to the area."""
+    if not arrivals.task_rate:
+        return 0.0
+    arrivals = drawn_stream(arrivals)
+    return float(arrivals.rates @ arrivals.sizes.astype(float) ** 4) / arrivals.square_rate / arrivals.square_rate
+
+
+def typical_sojourn(arrivals: Stream, departures: Stream, spare: float) -> float:
+    """A sojourn time's order of size, from moments alone: for planning a simulation."""
+    arrivals, departures = drawn_stream(arrivals), drawn_stream(departures)
+    length = arrivals.task_rate * (arrivals.burstiness + departures.burstiness) / (2 * spare)
+    return (length + arrivals.burstiness / 2) / departures.task_rate + 0.5 / departures.total
+
+
+class LaneModel(Protocol):
+    @property
+    def _lanes(self) -> LaneSystem: ...
+
+    def _time_scales(self) -> tuple[float, float]:
+        """The relaxation time and the rare time of its slowest node."""
+
+
+class Lengths(Experiment):
+    """The lengths of some nodes of a lane system. Subclasses observe something else of the same paths."""
+
+    def __init__(self, system: LaneSystem, time_scales: tuple[float, float], nodes: Sequence[int]) -> None:
+        self._system, self._nodes = system, nodes
+        self.scales = [None] * len(nodes)
+        self.relaxation, self.rare = (time * system.total_rate for time in time_scales)
+        self.relaxation, self.seconds = max(self.relaxation, 4.0), system.seconds
+        self.moments, self.doubt = system.moments, BOUNDLESS if system.moments < 2 else ""
+        self.rarer, self.burst_share = math.inf if system.moments < 6 else 0.0, 1.0
+
+    def stride(self, most: float, controlled: bool) -> float:
+        cheapest = (
+            4e-9
+            / self.seconds
+            * (len(self._nodes) + self._system.nodes / 4)
+            * (1 + (controlled and self._system.nodes > 1))
+        )
+        # At a light load, controls on every step remove nearly all the variance. Plain averages gain little from it.
+        wanted = max(worthwhile_stride(self.relaxation, controlled, cheapest), 0 if controlled else cheapest / 2)
+        return max(int(min(wanted, most)), 1)
+
+    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Advance:
+        step, at_once = self._system.stepper(rng, stride, controlled), max(2 * MOST_ROWS // self._system.nodes, 16)
+        projections = [self._system.projection(node) for node in self._nodes] if controlled else []
+        variances = [np.repeat(stride * variance, LANES).reshape(-1, 1, LANES) for _, variance in projections]
+
+        def advance(rows: int, observed: bool) -> Iterator[Rows]:
+            for done in range(0, rows, at_once):
+                levels, noise = step(min(at_once, rows - done))
+                if not observed:
+                    yield Rows()
+                    continue
+                motions = [Motion(_along(d, levels), _along(d, noise), v) for (d, _), v in zip(projections, variances)]
+                yield self._observe(rng, levels[:, :-1])._replace(motions=motions)
+
+        return advance
+
+    def _observe(self, rng: np.random.Generator, levels: Floats) -> Rows:
+        return Rows([levels[node] for node in self._nodes])
+
+
+def _along(directions: Floats, values: Floats) -> Floats:
+    if directions.shape[0] == directions.shape[1]:
+        return values if directions[0, 0] else values[::-1].copy()
+    return np.einsum("dn,nrl->drl", directions, values)  # BLAS would round differently from one machine to the next
+
+
+class Tagged(Lengths):
+    """Tasks put into copies of the state and followed, which takes about a quarter of the budget. See `tagged`."""
+
+    def __init__(
+        self,
+        system: LaneSystem,
+        time_scales: tuple[float, float],
+        probe: Callable[[np.random.Generator, Floats], Rows],
+        typical: float,
+        laws: int = 1,
+    ) -> None:
+        """`probe` follows a task from each of levels[node, row, lane]. `typical` is the order of its sojourn time."""
+        super().__init__(system, time_scales, [system.nodes - 1])
+        self._probe, self._steps, self.scales = probe, max(typical * system.total_rate, 1.0), [typical] * laws
+        self.relaxation, self.fewest = self.relaxation * 4 / 3, 400 * self._steps
+        self.rare, self.seconds = self.rare * 4 / 3, 2 * self.seconds + 1e-8 / self._steps
+
+    def stride(self, most: float, controlled: bool) -> float:
+        spaced = 0.0 if controlled else min(self.relaxation / 4, most)
+        return max(int(min(3 * self._steps, 3000 * most)), int(spaced), 1) * 4 / 3
+
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Advance:
+        return super().start(rng, round(stride * 3 / 4), controlled)
+
+    def _observe(self, rng: np.random.Generator, levels: Floats) -> Rows:
+        return self._probe(rng, levels)
+
+
+class LaneView(SimulatedView):
+    _model: LaneModel
+
+    @lazy
+    def _system(self) -> LaneSystem:
+        return self._model._lanes
+
+    def _length(self, node: int) -> SimulatedCount:
+        """A fixed budget serves all the nodes at once. A precision is met by each on its own."""
+        if self._precision is None:
+            return self._law(self._lengths(range(self._system.nodes)), node)
+        return self._law(self._lengths(range(node, node + 1)))
+
+    @remembered
+    def _lengths(self, nodes: range) -> Lengths:
+        return Lengths(self._system, self._model._time_scales(), nodes)
