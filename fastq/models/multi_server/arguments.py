@@ -1,0 +1,66 @@
+"""Checks of what users pass."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from fastq import _checks as check
+from fastq.errors import ParameterError, TooLargeError
+from fastq.laws import DurationLaw, Stream, as_duration, as_stream
+
+MOST_SERVERS = 10**9
+MOST_BUFFER = 2**53
+
+_ONE = np.ones(1, np.int64)
+
+
+def checked_arrivals(arrivals: Any) -> Stream:
+    if type(arrivals) is float or isinstance(arrivals, numbers.Real):
+        rate = check.number("arrivals", arrivals, 0, 1e290)
+        return Stream(_ONE, np.array([rate]), rate) if rate else as_stream("arrivals", {})
+    return as_stream("arrivals", arrivals)
+
+
+def checked_service(service: Any) -> DurationLaw:
+    law = as_duration("service", service)
+    if law.mean == math.inf:
+        raise ParameterError(f"service must have a finite mean, but that of {law!r} is infinite.")
+    return law
+
+
+def checked_servers(servers: Any) -> int:
+    if type(servers) is not int and isinstance(servers, float) and servers == math.inf:
+        raise ParameterError("servers must be a whole number of at least 1. For no limit, use InfiniteServerQueue.")
+    if (count := check.integer("servers", servers, 1)) > MOST_SERVERS:
+        raise TooLargeError(f"servers is over the limit of {MOST_SERVERS:,}. For no limit, use InfiniteServerQueue.")
+    return count
+
+
+def checked_buffer(buffer: Any) -> int | None:
+    if buffer is None or _is_infinite(buffer):
+        return None
+    if (places := check.integer("buffer", buffer)) > MOST_BUFFER:
+        raise TooLargeError(f"buffer is over the limit of {MOST_BUFFER:,}. For no limit, leave it as None.")
+    return places
+
+
+def checked_patience(patience: Any) -> DurationLaw | None:
+    return None if patience is None or _is_infinite(patience) else as_duration("patience", patience)
+
+
+def checked_epoch(at: Any) -> bool:
+    """Whether it is a task's own view. Poisson batches see the averages over time."""
+    return check.choice("at", at, ("time", "batch_arrival", "customer_arrival")) == "customer_arrival"
+
+
+def checked_fate(given: Any, impatient: bool) -> str:
+    fate = check.choice("given", given, ("served", "admitted", "abandoned"))
+    if fate == "abandoned" and not impatient:
+        raise ParameterError("given='abandoned' needs tasks that can abandon: give a patience, and a buffer above 0.")
+    return fate if impatient else "served"
+
+
+def _is_infinite(value: Any) -> bool:
+    return isinstance(value, float) and value == math.inf

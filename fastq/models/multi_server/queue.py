@@ -1,0 +1,231 @@
+"""The model that users build."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fastq import _checks as check
+from fastq._types import DurationLike, Seed, StreamLike
+from fastq._value import Model, lazy, remembered
+from fastq.distributions import ContinuousDistribution, CountDistribution, Distribution
+from fastq.errors import ParameterError
+from fastq.laws.cuts import Cut
+from fastq.laws.durations import is_exponential
+from fastq.laws.positions import named_position
+from fastq.laws.streams import CUT, CutStream
+from fastq.models.multi_server import arguments
+from fastq.models.multi_server.constant import Constant
+from fastq.models.multi_server.exponential import Exponential, single_shares
+from fastq.models.multi_server.impatient import Impatient
+from fastq.models.multi_server.length import Empty, Solution
+from fastq.models.multi_server.limits import MultiServerBatchLimit, MultiServerHeavyTraffic
+from fastq.models.multi_server.one_server import OneServer
+from fastq.models.multi_server.phases import Phases, phase_count
+from fastq.models.multi_server.simulated import SimulatedMultiServerQueue
+from fastq.models.multi_server.simulator import Simulator
+from fastq.models.multi_server.system import System
+from fastq.simulation.paths import path_request
+from fastq_kernels.arrays import Ints
+
+
+class MultiServerQueue(Model):
+    """Poisson batches, `servers` that take one task each in order of arrival, and perhaps a buffer and impatience.
+
+    `arrivals` is a rate of single tasks, or a stream of batches. At most `buffer` tasks wait, and the rest are blocked:
+    of a batch that does not fit, `admit="partial"` takes what does and `"whole"` takes nothing. A waiting task abandons
+    if its wait would exceed its `patience`. Erlang's B, C and A models are special cases. Any laws can be simulated;
+    an exact measure says so where there is no method for them.
+
+    >>> centre = fq.MultiServerQueue(arrivals=30, service=fq.Exponential(4), servers=125, patience=fq.Exponential(3))
+    >>> print(f"{centre.wait_probability():.3f} {centre.abandonment_probability():.4f}")
+    0.314 0.0215
+    """
+
+    arrivals: Any
+    service: Any
+    servers: int
+    buffer: int | None
+    patience: Any
+    admit: str
+    _system: System
+
+    def __init__(
+        self,
+        arrivals: "float | StreamLike",
+        service: DurationLike,
+        servers: int,
+        buffer: int | None = None,
+        patience: "DurationLike | None" = None,
+        admit: str = "partial",
+    ) -> None:
+        stream, law = arguments.checked_arrivals(arrivals), arguments.checked_service(service)
+        servers, buffer = arguments.checked_servers(servers), arguments.checked_buffer(buffer)
+        limit, admit = arguments.checked_patience(patience), check.choice("admit", admit, ("partial", "whole"))
+        self._define(arrivals=stream, service=law, servers=servers, buffer=buffer, patience=limit, admit=admit)
+        self.__dict__["_system"] = System(stream, law, servers, buffer, limit, admit == "whole")
+
+    @property
+    def load(self) -> float:
+        """The work offered to each server per unit time. With a buffer or patience it may be 1 or more."""
+        return self._system.load
+
+    @property
+    def busy_fraction(self) -> float:
+        """The mean share of the servers that are at work."""
+        return min(self.throughput() * self._system.service.mean / self._system.servers, 1.0)
+
+    def number_in_system(self, at: str = "time") -> CountDistribution:
+        """The tasks present: over "time", which is also what a "batch_arrival" finds, or at a "customer_arrival".
+
+        That is what a random offered task finds, plus the admitted ones ahead of it in its own batch.
+        """
+        if arguments.checked_epoch(at) and not self._system.single:
+            return self._count("seen_by_tasks")
+        return self._count("in_system")
+
+    def number_waiting(self) -> CountDistribution:
+        """The tasks in the buffer, over time."""
+        return self._count("in_queue")
+
+    def number_in_service(self) -> CountDistribution:
+        """The busy servers, over time."""
+        return self._count("in_service")
+
+    def waiting_time(self, position: str = "random", given: str = "served") -> ContinuousDistribution:
+        """From arrival to the start of service or to leaving, zeros included.
+
+        It follows a "random" admitted task, or the "first" or "last" admitted of a batch, `given` that it is "served",
+        that it is "abandoned", or only that it is "admitted".
+        """
+        fate = arguments.checked_fate(given, self._system.patience is not None)
+        return self._delay(named_position(position), fate, False)
+
+    def sojourn_time(self, position: str = "random") -> ContinuousDistribution:
+        """A served task's wait plus its own service."""
+        return self._delay(named_position(position), "served", True)
+
+    def blocking_probability(self) -> float:
+        """The share of the offered tasks that find no room."""
+        self._system.require_stable()
+        if self._system.buffer is None:
+            return 0.0
+        return single_shares(self._system)[0] if self._is_erlangs else min(self._solution.blocking, 1.0)
+
+    def wait_probability(self) -> float:
+        """The share of the admitted tasks that find no free server."""
+        system = self._system
+        system.require_stable()
+        if self._is_erlangs:
+            return single_shares(system)[1]
+        if not system.arrivals.task_rate:
+            return 0.0
+        system.require_admissions()
+        return 0.0 if system.buffer == 0 else min(self._solution.waiting, 1.0)
+
+    def abandonment_probability(self) -> float:
+        """The share of the admitted tasks that leave before their service starts."""
+        system = self._system
+        system.require_stable()
+        if system.patience is None or not system.arrivals.task_rate:
+            return 0.0
+        system.require_admissions()
+        return min(single_shares(system)[2] if self._is_erlangs else self._solution.abandonment, 1.0)
+
+    def throughput(self) -> float:
+        """The tasks served per unit time."""
+        system = self._system
+        system.require_stable()
+        if system.lossless:
+            return system.arrivals.task_rate
+        return single_shares(system)[3] / system.service.mean if self._is_erlangs else self._solution.throughput
+
+    def heavy_traffic(self) -> MultiServerHeavyTraffic:
+        """The limit as the servers grow, with spare ones in proportion to their square root."""
+        return MultiServerHeavyTraffic(self)
+
+    def batch_limit(self) -> MultiServerBatchLimit:
+        """The limit as the batches and the servers grow together."""
+        return MultiServerBatchLimit(self)
+
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedMultiServerQueue:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
+        return SimulatedMultiServerQueue(self, events, seed, n_jobs, precision, statistic, controls)
+
+    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
+        """The number in system at `times`, as [replication, time].
+
+        The `initial` tasks, at most servers + buffer, have fresh services and patiences.
+        """
+        request = path_request(times, replications, seed)
+        return self._simulator.paths(request, check.integer("initial", initial, 0, self._system.room))
+
+    @property
+    def _is_erlangs(self) -> bool:
+        system = self._system
+        return system.single and system.offered > 0 and (system.markovian or system.buffer == 0)
+
+    @lazy
+    def _solution(self) -> Solution:
+        system = self._system
+        system.require_stable()
+        service, one_server = system.service, system.servers == 1 and system.buffer is not None
+        if not (system.offered and system.admits):
+            return Empty(system)
+        if system.markovian or self._is_erlangs:
+            return Exponential(system)
+        if system.patience is not None:
+            if system.single and system.buffer is None and is_exponential(service):
+                return Impatient(system)
+            need = "exponential service, and either exponential patience or single arrivals and no buffer limit"
+            raise ParameterError(f"With patience, an exact measure needs {need}. Use simulate().")
+        if system.lossless and service.low == service.high:
+            return Constant(system).checked()
+        phases = phase_count(service)
+        if one_server and (phases > 16 or system.room > 500):
+            return OneServer(system).checked()
+        if phases < float("inf"):
+            return Phases(system).checked()
+        advice = (
+            "SemiMarkovQueue, which solves one server exactly, or simulate()" if system.servers == 1 else "simulate()"
+        )
+        raise ParameterError(
+            f"There is no exact method for service={service!r} here: it needs to be exponential, Erlang, "
+            f"hyperexponential, a mixture of those, or constant with no buffer limit. Use {advice}."
+        )
+
+    @lazy
+    def _simulator(self) -> Simulator:
+        return Simulator(self._system)
+
+    @remembered
+    def _count(self, measure: str) -> CountDistribution:
+        law = getattr(self._solution, measure)()
+        if measure != "in_service":
+            self._note_cut(law, self._system.lossless + (measure == "seen_by_tasks" and not self._system.lossless))
+        return law
+
+    def _delay(self, position: str, fate: str, with_service: bool) -> ContinuousDistribution:
+        system = self._system
+        system.require_stable()
+        system.require_admissions()
+        if fate == "abandoned" and not system.offered:
+            raise ParameterError("given='abandoned' needs tasks that wait, but services take no time here.")
+        law = self._solution.delay("random" if system.single else position, fate, with_service)
+        if system.lossless:
+            self._note_cut(law, 1)
+        return law
+
+    def _note_cut(self, law: Distribution, extra: int) -> None:
+        """With no buffer limit, the moments rest on batches too rare for the table."""
+        system = self._system
+        if isinstance(system.arrivals, CutStream) and system.buffer is None and system.offered:
+            law._cuts = (Cut(system.arrivals.law, extra, CUT),)

@@ -1,0 +1,126 @@
+"""The simulated view of the queue with several servers."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastq._value import remembered
+from fastq.distributions.estimate import Estimate
+from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
+from fastq.laws.positions import named_position
+from fastq.models.multi_server.arguments import checked_epoch, checked_fate
+from fastq.models.multi_server.simulator import Delays, Lengths, Tasks
+from fastq.models.multi_server.system import System
+from fastq.simulation.view import SimulatedView
+from fastq_kernels.arrays import Floats
+
+if TYPE_CHECKING:
+    from fastq.models.multi_server.queue import MultiServerQueue
+
+
+class SimulatedMultiServerQueue(SimulatedView):
+    """A `MultiServerQueue` in steady state, by simulation. Any laws will do.
+
+    >>> queue = fq.MultiServerQueue(arrivals=8, service=fq.LogNormal(1, 2), servers=10, buffer=0)
+    >>> low, high = queue.simulate(events=10**6, seed=1).blocking_probability().confidence_interval()
+    >>> 0.11 < low < queue.blocking_probability() < high < 0.13
+    True
+    """
+
+    _model: "MultiServerQueue"
+
+    @property
+    def busy_fraction(self) -> Estimate:
+        """The mean share of the servers that are at work."""
+        if self._system.lossless or not self._system.admits:
+            return Estimate(self._system.load * self._system.admits)
+        return self._estimate(self._tasks(0), self._busy_share)
+
+    def number_in_system(self, at: str = "time") -> SimulatedCount:
+        """The tasks present: over "time", or at each "batch_arrival" or "customer_arrival"."""
+        return self._law(self._lengths("seen_by_tasks" if checked_epoch(at) else "in_system"))
+
+    def number_waiting(self) -> SimulatedCount:
+        """The tasks in the buffer, over time."""
+        return self._law(self._lengths("in_queue"))
+
+    def number_in_service(self) -> SimulatedCount:
+        """The busy servers, over time."""
+        return self._law(self._lengths("in_service"))
+
+    def waiting_time(self, position: str = "random", given: str = "served") -> SimulatedDuration:
+        """Of a "random", "first" or "last" admitted task, `given` that it is "served", "abandoned" or "admitted"."""
+        fate = checked_fate(given, self._model._system.patience is not None)
+        return self._law(self._delays(named_position(position), fate, False))
+
+    def sojourn_time(self, position: str = "random") -> SimulatedDuration:
+        """A served task's wait plus its own service."""
+        return self._law(self._delays(named_position(position), "served", True))
+
+    def blocking_probability(self) -> Estimate:
+        """The share of the offered tasks that find no room."""
+        system = self._system
+        if system.buffer is None or not system.admits:
+            return Estimate(system.buffer is not None and system.arrivals.task_rate > 0)
+        return self._estimate(self._tasks(system.room), self._blocked)
+
+    def wait_probability(self) -> Estimate:
+        """The share of the admitted tasks that find no free server."""
+        system = self._system
+        system.require_admissions()
+        return Estimate(0.0) if system.buffer == 0 else self._estimate(self._tasks(system.servers), _waited)
+
+    def abandonment_probability(self) -> Estimate:
+        """The share of the admitted tasks that leave before their service starts."""
+        system = self._system
+        if system.patience is None:
+            return Estimate(0.0)
+        system.require_admissions()
+        return self._estimate(self._tasks(system.servers), _abandoned)
+
+    def throughput(self) -> Estimate:
+        """The tasks served per unit time."""
+        if self._system.lossless or not self._system.admits:
+            return Estimate(self._system.arrivals.task_rate * self._system.admits)
+        return self._estimate(self._tasks(0), self._served_rate, (0, math.inf))
+
+    @property
+    def _system(self) -> System:
+        """It must have a steady state."""
+        self._model._system.require_stable()
+        return self._model._system
+
+    # `shares` are the admitted, the waiting and the abandoning tasks, over those that were drawn.
+
+    def _blocked(self, shares: Floats) -> float:
+        return 1 - shares[0] * (1 - self._model._simulator.excess)
+
+    def _served_rate(self, shares: Floats) -> float:
+        return self._system.arrivals.task_rate * (1 - self._model._simulator.excess) * (shares[0] - shares[2])
+
+    def _busy_share(self, shares: Floats) -> float:
+        return self._served_rate(shares) * self._system.service.mean / self._system.servers
+
+    @remembered
+    def _tasks(self, level: int) -> Tasks:
+        return Tasks(self._model._simulator, level)
+
+    @remembered
+    def _lengths(self, measure: str) -> Lengths:
+        if not self._system.arrivals.task_rate:
+            self._system.require_admissions()
+        return Lengths(self._model._simulator, measure)
+
+    @remembered
+    def _delays(self, position: str, fate: str, with_service: bool) -> Delays:
+        self._system.require_admissions()
+        return Delays(self._model._simulator, "random" if self._system.single else position, fate, with_service)
+
+
+def _waited(shares: Floats) -> float:
+    return np.divide(shares[1], shares[0])
+
+
+def _abandoned(shares: Floats) -> float:
+    return np.divide(shares[2], shares[0])

@@ -1,0 +1,249 @@
+"""The queue's rules, task by task: in sorted vector lanes where nothing need be counted, and else on heaps."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastq._late import special
+from fastq._value import lazy
+from fastq.distributions.given import atoms_of
+from fastq.errors import TooLargeError
+from fastq.laws import Stream
+from fastq.laws.durations import constant
+from fastq.laws.streams import CutStream
+from fastq.models.multi_server.system import System
+from fastq.simulation.durations import drawn_stream, duration_table
+from fastq.simulation.events import lane_state
+from fastq.simulation.experiment import (
+    BOUNDLESS,
+    Advance,
+    Experiment,
+    Motion,
+    Rows,
+    finite_order,
+    prime_stride,
+    worthwhile_stride,
+)
+from fastq.simulation.paths import PathRequest
+from fastq.simulation.threads import Job
+from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.simulation import servers as kernels
+from fastq_kernels.vectors import LANES
+
+MOST_TASKS = 2**22
+"""Of servers, and of tasks present in one replication."""
+
+_MOST_SORTED = 256
+
+
+def _require_room(tasks: float) -> None:
+    if tasks > MOST_TASKS:
+        raise TooLargeError(
+            f"A simulation holds at most {MOST_TASKS:,} servers, and as many tasks. Count in larger units."
+        )
+
+
+class Simulator:
+    sizes: Ints
+    chances: Floats
+
+    def __init__(self, system: System) -> None:
+        _require_room(system.servers)
+        self.system, stream = system, drawn_stream(system.arrivals)
+        self.excess = 0.0
+        """Batches are drawn no larger than one too large. This is the share of the tasks so blocked unseen."""
+        if stream.largest > system.room + 1 and system.room < MOST_TASKS:
+            stream, self.excess = Stream.from_table(system.rates), system.excess / system.arrivals.task_rate
+        self.rate = stream.total
+        self.sizes, self.chances = (
+            (stream.sizes, stream.rates / self.rate) if self.rate else (np.ones(1, int), np.ones(1))
+        )
+        self.batch_mean = self.batch_moment(1)
+
+    def batch_moment(self, n: int, most: float = math.inf) -> float:
+        return float(self.chances @ np.minimum(self.sizes.astype(float), most) ** n)
+
+    @lazy
+    def rules(self) -> kernels.Rules:
+        system, service = self.system, self.system.service
+        gap = 1 / self.rate if self.rate else math.inf
+        pace, variance = gap / self.batch_mean, float(service.var) if service.var < math.inf else 0.0
+        table = duration_table([service, system.patience or constant(0.0), (self.sizes, self.chances)])
+        grain = (
+            10.0 ** (10 - math.ceil(math.log10(service.mean))) if service.mean and len(atoms_of(service)[0]) else 0.0
+        )
+        flags = (bool(self.sizes[-1] > 1), system.patience is not None, system.whole)
+        spread = self.batch_moment(2) * pace * pace
+        return kernels.Rules(gap, float(service.mean), pace, spread, variance, *flags, system.room, grain, table)
+
+    def paths(self, request: PathRequest, initial: int) -> Ints:
+        system, rules = self.system, self.rules
+        _require_room(initial)
+        request.require_affordable(
+            2 * self.rate * self.batch_mean + (initial + system.servers) / (request.times[-1] or 1)
+        )
+
+        def fill(rng: np.random.Generator, share: Ints) -> Job[None]:
+            free, leaving, clock, carried = np.zeros(system.servers), np.zeros(1024), np.zeros(2), np.array([0, 0, -1])
+            while not kernels.run_path(rng, rules, initial, request.times, free, leaving, clock, carried, share):
+                _require_room(carried[1])
+                leaving = np.pad(leaving, (0, len(leaving))) if carried[1] == len(leaving) else leaving
+                yield
+
+        return request.run(fill, np.empty((request.replications, len(request.times)), np.int64))
+
+    @lazy
+    def service_span(self) -> float:
+        """The mean length of the service that a busy server is in."""
+        service = self.system.service
+        second = service.moment(2)
+        return second / service.mean if 0 < second < math.inf else 1000 * service.mean
+
+    @lazy
+    def relaxation(self) -> float:
+        """In tasks: to forget the services under way, to clear a burst, and for the queue to cross its range."""
+        system, task_rate = self.system, self.rate * self.batch_mean
+        if not system.offered:
+            return self.batch_mean
+        burst = self.batch_moment(3, system.room) / self.batch_moment(2, system.room)
+        variance = task_rate * (
+            self.batch_moment(2, system.room) / self.batch_mean + self.service_span / system.service.mean
+        )
+        capacity, spare = system.servers / system.service.mean, max(abs(system.idle) / system.service.mean, 1e-100)
+        queue = variance / spare**2 + (burst + self.service_span * task_rate / system.servers) / spare
+        if system.buffer is not None:
+            filling = system.buffer / spare if system.idle < 0 else 0.0
+            queue = min(queue + filling, system.buffer**2 / variance + min(system.buffer, burst) / capacity)
+        elif system.idle <= 0:
+            queue = math.inf
+        if system.patience is not None:
+            times = self.service_span * 2.0 ** np.arange(-8, 200, 0.5)
+            shedding = system.patience.sf(times) <= min(0.3, 0.5 / system.load)
+            queue = min(queue, float(times[shedding].min(initial=math.inf)))
+        return task_rate * (queue + self.service_span * (1 + math.log(system.servers) / 8)) + self.batch_mean
+
+    def rarity(self, level: int) -> float:
+        """Roughly the tasks between two spells at or above a level, from a Poisson count of bursts."""
+        system = self.system
+        burst = (1 + self.batch_moment(2, system.room) / self.batch_mean) / 2
+        chance = float(special.gammainc(system.servers / burst, system.offered / burst))
+        if system.load < 1:
+            chance *= system.load ** (
+                (level - system.servers) / burst / max(self.service_span / system.service.mean / 2, 0.5)
+            )
+        at_once = float(self.chances @ (self.sizes > level)) / self.batch_mean
+        return 1 / max(chance * max(1 - system.load, system.servers**-0.5) / burst, at_once, 1e-30)
+
+
+class Tasks(Experiment):
+    """The tasks by fate, as sums. An event is a batch's arrival, or the end of a task's stay."""
+
+    def __init__(self, simulator: Simulator, level: int = 0, counted: bool = False, sparse: bool = False) -> None:
+        """The measure rests on the tasks that find `level` or more. If `sparse`, only some tasks give a sample."""
+        system, self._simulator, self._sparse = simulator.system, simulator, sparse
+        service, stream = system.service, system.arrivals
+        self._counted = counted or system.buffer is not None or bool(service.cdf(np.zeros(1))[0] > 0)
+        self._sorted = not self._counted and system.servers <= _MOST_SORTED
+        self._per_task = 1 + 1 / simulator.batch_mean
+        order = min(
+            finite_order(service.moment), finite_order(stream.law.moment) if isinstance(stream, CutStream) else 6
+        )
+        self.moments = order if self._sorted and system.lossless else 0
+        self.doubt = BOUNDLESS if order < 2 and system.lossless else ""
+        heaps = (2e-8 + 4e-9 * math.log2(system.servers)) * (1 + self._counted)
+        self.seconds = (4e-9 + 1.5e-10 * system.servers if self._sorted else heaps) / self._per_task
+        self.relaxation = max(self._per_task * simulator.relaxation, 4.0)
+        second, fourth = service.moment(2), service.moment(4)
+        long = min(fourth / second**2, 1e6) / system.servers if 0 < second < math.inf and system.lossless else 1.0
+        bursts = (
+            simulator.batch_mean * simulator.batch_moment(4, system.room) / simulator.batch_moment(2, system.room) ** 2
+        )
+        self.rare = self._per_task * max(long, bursts, simulator.rarity(level) if level and system.offered else 0.0)
+
+    def stride(self, most: float, controlled: bool) -> float:
+        wanted = min(worthwhile_stride(self.relaxation, controlled, 8 * self._per_task), most) / self._per_task
+        period = int(np.gcd.reduce(self._simulator.sizes))
+        return self._per_task * (1 if self._sparse else prime_stride(wanted if self._sorted else wanted**0.5, period))
+
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Advance:
+        """Each lane starts with the usual number of servers busy."""
+        system, rules, tasks = self._simulator.system, self._simulator.rules, round(stride / self._per_task)
+        busy, state = int(min(system.offered, system.servers)), lane_state(rng)
+        free = np.zeros((LANES, system.servers))
+        free[:, system.servers - busy :] = np.sort(system.service.sample(rng, LANES * busy).reshape(LANES, busy))
+        leaving = free[:, system.servers - busy * self._counted :].copy()
+        free = free.T.copy() if self._sorted else free
+        clocks, counts, work = np.zeros(LANES), np.zeros((LANES, 4), np.int64), np.zeros(LANES)
+        counts[:, kernels.PRESENT] = leaving.shape[1]
+
+        def advance(rows: int, observed: bool) -> Iterator[Rows]:
+            nonlocal leaving
+            out, sums, motions = np.empty((kernels.FOUND + 1, rows + 1, LANES)), np.zeros((4, LANES)), []
+            if self._sorted:
+                kernels.run_sorted(rng, state, rules, tasks, free, clocks, out, sums)
+                out[kernels.WORK, 0], work[:] = work, out[kernels.WORK, -1]
+                if self.moments:
+                    motions = [Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])]
+            else:
+                _require_room(present := int(counts[:, kernels.PRESENT].max()))
+                if self._counted and (needed := min(present + rows * tasks, system.room)) > leaving.shape[1]:
+                    leaving = np.pad(leaving, ((0, 0), (0, needed + needed // 8 - leaving.shape[1])))
+                kernels.run_heaps(rng, state, rules, tasks, free, leaving, clocks, counts, out, sums)
+            yield self._observe(out[:, :-1], sums)._replace(motions=motions) if observed else Rows()
+
+        return advance
+
+    def _observe(self, out: Floats, sums: Floats) -> Rows:
+        return Rows(sums=sums)
+
+
+class Delays(Tasks):
+    def __init__(self, simulator: Simulator, position: str, fate: str, with_service: bool) -> None:
+        system = simulator.system
+        sparse = position != "random" or fate == "abandoned"
+        super().__init__(simulator, 0 if with_service else system.servers, sparse=sparse)
+        self._position, self._fate, self._with_service = position, fate, with_service
+        wait = min(system.service.mean / system.servers, system.patience.mean if system.patience else math.inf)
+        self.scales = [system.service.mean if with_service else wait]
+
+    def _observe(self, out: Floats, sums: Floats) -> Rows:
+        system, waits, services = self._simulator.system, out[kernels.WAIT], out[kernels.SERVICE]
+        values = waits + services if self._with_service else waits
+        if self._fate != "admitted" and not system.lossless:
+            values = np.where((services < 0) == (self._fate == "abandoned"), values, -1.0)
+        if self._position != "random":
+            values = np.where(
+                out[kernels.PLACE] % 2 if self._position == "first" else out[kernels.PLACE] > 1, values, -1.0
+            )
+        return Rows([values])
+
+
+class Lengths(Tasks):
+    """Poisson batches see the averages over time."""
+
+    scales = (None,)
+
+    def __init__(self, simulator: Simulator, measure: str) -> None:
+        system = simulator.system
+        sparse = measure != "seen_by_tasks" and not system.single
+        super().__init__(simulator, {"in_queue": system.servers}.get(measure, 0), counted=True, sparse=sparse)
+        self.rare = max(self.rare, self._per_task * simulator.batch_mean / min(system.offered or 1.0, 1.0))
+        self._measure, self._servers = measure, system.servers
+        if measure != "in_queue":
+            spread = math.sqrt(system.offered * simulator.batch_moment(2) / simulator.batch_mean)
+            self.floor = int(max(min(system.offered, system.servers - simulator.sizes[-1]) - 12 * spread, 0))
+
+    def _observe(self, out: Floats, sums: Floats) -> Rows:
+        found = out[kernels.FOUND]
+        if self._measure == "in_queue":
+            found = np.maximum(found - self._servers, 0.0)
+        elif self._measure == "in_service":
+            found = np.minimum(found, self._servers)
+        found = np.maximum(found - self.floor, 0.0)
+        simulator, system = self._simulator, self._simulator.system
+        if self._measure == "seen_by_tasks" and simulator.excess:  # each batch stands for its share of the unseen
+            unseen = found if system.whole else np.full(found.shape, float(system.room - self.floor))
+            shares = out[kernels.PLACE] % 2 * (simulator.batch_mean * simulator.excess / (1 - simulator.excess))
+            return Rows([np.concatenate([found, unseen])], np.concatenate([np.ones(found.shape), shares]))
+        return Rows([np.where(out[kernels.PLACE] % 2, found, -1.0) if self._sparse else found])
