@@ -1,0 +1,5 @@
+"""The batching server in continuous time."""
+
+from fastq.models.bulk_service.queue import BulkServiceQueue
+
+__all__ = ["BulkServiceQueue"]

@@ -1,0 +1,277 @@
+"""Random service times on a grid of equal panels, with a polynomial on each: a discontinuous Galerkin method.
+
+A function of time is an array [panel, degree, ...] of Legendre coefficients. Adding a service time to the argument is
+then a block Toeplitz matrix, whose blocks are exact integrals over the law. The error falls as a high power of the
+panels' width wherever the laws are smooth within them, so the grid is laid through their atoms and ends if it can be.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fastq._late import fft, special
+from fastq._value import lazy
+from fastq.errors import TooLargeError
+from fastq.laws.durations import AtomDuration
+from fastq.laws.quadrature import gauss_panels, to_legendre, unit_rule
+from fastq.laws.transforms import DurationTransform, accurate_sf
+from fastq.models.bulk_service.server import Server
+from fastq.numerics.arrays import tails
+from fastq.numerics.budget import require_terms, require_work
+from fastq_kernels.arrays import Floats
+
+T = TypeVar("T")
+
+DEGREES = 8
+TOLERANCE = 2e-9
+MOST_PANELS = 4096
+"""Over the longest service."""
+
+_MOST_TICKS = 16
+"""In a panel."""
+_BLOCK = 16
+"""Panels that share one matrix product."""
+_AFFORDABLE = 1.5e9
+
+
+class Grid:
+    """Panels of `width`, as far as `end`. What a law has beyond that is left out."""
+
+    def __init__(self, server: Server, width: float, end: float, left_out: float) -> None:
+        self.left_out = left_out
+        """The share of a mean service that lies past the end."""
+        self.server, self.width, self.panels = server, width, int(end / width * (1 + 1e-12)) + 1
+        self.mean = server.ticks.rate * width
+        self.order = 2 * DEGREES + math.ceil(1.25 * self.mean)
+        self.work = 0.0
+        """The operations spent on this grid, which users of it add to."""
+        require_terms(len(server.laws) * self.panels * self.order, "This measure")
+
+    @lazy
+    def masses(self) -> Floats:
+        """[law, panel, node]: weights at Gauss nodes that have the same moments as the law has within the panel."""
+        return np.array([self._masses(law, self.order) for law in range(len(self.server.laws))])
+
+    def masses_of_sum(self, count: int, panels: int) -> Floats:
+        """The same for `count` full services in a row, on at most so many panels."""
+        blocks, nodes, weights = toeplitz(self._masses(0, 2 * self.order), self.order), *unit_rule(self.order)
+        values = legendre.legvander(2 * nodes - 1, self.order - 1)
+        density = (self.masses[0, :panels] @ values * (2 * np.arange(self.order) + 1))[None, :, :, None]
+        for _ in range(count - 1):
+            density = convolved(blocks, density, min(panels, density.shape[1] + self.panels))
+        return density[0, :, :, 0] @ values.T * weights
+
+    def _masses(self, law: int, order: int) -> Floats:
+        moments = sum(weight * self._moments(part, order) for weight, part in self.server.transforms[law])
+        return moments @ to_legendre(order).T
+
+    def _moments(self, part: DurationTransform, order: int) -> Floats:
+        law, moments = part.law, np.zeros((self.panels, order))
+        if isinstance(law, AtomDuration):
+            places = law.values / self.width
+            panels = np.floor(places + 1e-9).astype(int)
+            values = legendre.legvander(2 * (places - panels).clip(0) - 1, order - 1) * law.probabilities[:, None]
+            np.add.at(moments, panels[panels < self.panels], values[panels < self.panels])
+            return moments
+        bounds: Any = np.arange(self.panels + 1, dtype=float) * self.width
+        edges: Floats = np.union1d(bounds, part.edges().clip(0, bounds[-1]))
+        above = accurate_sf(law, bounds)
+        panels = (np.searchsorted(bounds, edges[:-1], "right") - 1).clip(0, self.panels - 1)
+        nodes, weights = gauss_panels(edges[:-1], edges[1:], order // 2 + 6)
+        areas = (accurate_sf(law, nodes) - above[panels + 1, None]) * weights * 2 / self.width
+        values = legendre.legvander(2 * (nodes / self.width - panels[:, None]) - 1, order - 2)
+        np.add.at(moments, panels, np.einsum("pn,pnd->pd", areas, values) @ legendre.legder(np.eye(order)))
+        return moments - np.outer(np.diff(above), (-1.0) ** np.arange(order))
+
+    @lazy
+    def shift(self) -> Floats:
+        """The blocks that turn g(y) into E g(y - S), for a full service S."""
+        return toeplitz(self.masses[0], DEGREES)
+
+    def ticks_left(self, vectors: Floats, basis: Floats, kept: int) -> Floats:
+        """[panel, degree, output] of the sum over laws g and ticks i of w_g(r)(i) vectors[g] @ basis[i].
+
+        w_g(r)(i) is the chance that a service of law g has had i ticks when r of it is left. Only the first panels
+        are `kept`.
+        """
+        within, through = self._ticks_within
+        joining = np.einsum("gpn,gc->pnc", self.masses, vectors, optimize=True)
+        length, channels, outputs = basis.shape
+        span, kept = len(through), min(kept, self.panels)
+        work = length * channels * DEGREES * (kept * outputs / 32 + self.panels * span / 8)
+        self.work += work + self.panels * 2e5
+        require_work(work, "This measure")
+        require_terms(kept * DEGREES * outputs, "This measure")
+        out, state, live = np.empty((kept, DEGREES, outputs)), np.zeros((2 * span + length, channels)), 0
+        windows = np.lib.stride_tricks.sliding_window_view(state, span, axis=0)
+        block = np.zeros((_BLOCK, DEGREES, length, channels))
+        for panel in range(self.panels - 1, -1, -1):
+            elapsed = self.mean * (self.panels - panel)
+            live = min(max(int(elapsed + 10 * math.sqrt(elapsed)) + 20, span), length)
+            weights = (windows[:live].reshape(-1, span) @ through[::-1]).reshape(live, channels, -1)
+            weights[:span] += np.einsum("nc,nid->icd", joining[panel], within)[:live]
+            state[span - 1 : span - 1 + live] = weights[:, :, -1]
+            block[panel % _BLOCK, :, :live] = weights[:, :, :-1].transpose(2, 0, 1)
+            if panel % _BLOCK == 0 and panel < kept:
+                rows = out[panel : panel + _BLOCK].reshape(-1, outputs)
+                rows[:] = block[:, :, :live].reshape(-1, live * channels)[: len(rows)] @ basis[:live].reshape(
+                    -1, outputs
+                )
+        return out
+
+    @lazy
+    def _ticks_within(self) -> tuple[Floats, Floats]:
+        """[node, i, degree] for a service that ends at a node, then [i, degree] for one that outlasts the panel.
+
+        After the degrees comes the value at the panel's start.
+        """
+        counts = np.arange(int(self.mean + 9 * math.sqrt(self.mean)) + 16)
+
+        def poisson(shares: Floats) -> Floats:
+            means = self.mean * shares[..., None]
+            return np.exp(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
+
+        ends = np.append(unit_rule(self.order)[0], 1.0)
+        nodes, weights = gauss_panels(np.zeros(len(ends)), ends, self.order)
+        terms = np.einsum("eni,end->eid", poisson(ends[:, None] - nodes), _projection(nodes, weights, DEGREES))
+        terms = np.concatenate([terms, poisson(ends)[:, :, None]], axis=2)
+        return terms[:-1], terms[-1]
+
+    def summed(self, terms: Floats, panels: int) -> Floats:
+        """The sum over k of E terms[k](y - tau_k), on so many panels. Levels are paired off, again and again."""
+        shift, terms = self.shift, terms[:, :panels]
+        while len(terms) > 1:
+            length = min(terms.shape[1] + len(shift) - 1, panels)
+            require_terms(len(terms) * length * terms[0, 0].size / 2, "This measure")
+            self.work += 150.0 * len(terms) * length * terms[0, 0].size
+            paired = np.zeros(((len(terms) + 1) // 2, length, *terms.shape[2:]))
+            paired[:, : terms.shape[1]] = terms[::2]
+            paired[: len(terms) // 2] += convolved(shift, terms[1::2], length)
+            terms = paired
+            if len(terms) > 1:
+                shift = convolved(shift, shift[None], min(2 * len(shift) - 1, panels))[0]
+        out = np.zeros((panels, *terms.shape[2:]))
+        out[: terms.shape[1]] = terms[0]
+        return out
+
+    def beyond(self, terms: Floats) -> Floats:
+        """The integral of a function from each time on."""
+        within: Any = -legendre.legint(terms, lbnd=1, axis=1)[:, :DEGREES] * (self.width / 2)
+        within[:, 0] += self.width * (np.cumsum(terms[::-1, 0], axis=0)[::-1] - terms[:, 0])
+        return within
+
+    def values(self, terms: Floats, times: Floats, marks: Floats) -> Floats:
+        """A function at some times, and 0 past its last panel. `marks` decide the side of a jump."""
+        panels = np.minimum(marks // self.width, len(terms)).astype(int)
+        out, inside = np.zeros((len(times), *terms.shape[2:])), panels < len(terms)
+        factors = legendre.legvander((2 * (times / self.width - panels) - 1)[inside].clip(-1, 1), DEGREES - 1)
+        for degree in range(DEGREES):
+            out[inside] += (terms[panels[inside], degree].T * factors[:, degree]).T
+        return out
+
+
+def toeplitz(masses: Floats, degrees: int) -> Floats:
+    """[lag, ..., degree out, degree in] of the convolution with a measure, given as masses[panel, ..., node]."""
+    blocks = np.zeros((len(masses) + 1, *masses.shape[1:-1], degrees, degrees))
+    same, following = _shifts(masses.shape[-1], degrees)
+    blocks[:-1] = np.tensordot(masses, same, 1)
+    blocks[1:] += np.tensordot(masses, following, 1)
+    return blocks
+
+
+def convolved(blocks: Floats, terms: Floats, length: int) -> Floats:
+    """Apply the blocks to each terms[k][panel, degree, column]."""
+    blocks = blocks[:length]
+    size = fft.next_fast_len(max(len(blocks) + terms.shape[1] - 1, length), real=True)
+    return fft.irfft(fft.rfft(blocks, size, axis=0) @ fft.rfft(terms, size, axis=1), size, axis=1)[:, :length]
+
+
+def _projection(nodes: Floats, weights: Floats, degrees: int) -> Floats:
+    values: Any = legendre.legvander(2 * nodes - 1, degrees - 1)
+    values *= weights[..., None] * (2 * np.arange(degrees) + 1)
+    return values
+
+
+@cache
+def _shifts(order: int, degrees: int) -> tuple[Floats, Floats]:
+    """For a shift by each node: what stays in the panel, and what goes to the next."""
+    shifts = unit_rule(order)[0]
+
+    def blocks(left: Floats, right: Floats, lag: int) -> Floats:
+        nodes, weights = gauss_panels(left, right, degrees)
+        moved = legendre.legvander(2 * (nodes - shifts[:, None] + lag) - 1, degrees - 1)
+        return np.einsum("snd,sne->sde", _projection(nodes, weights, degrees), moved)
+
+    return blocks(shifts, np.ones(order), 0), blocks(np.zeros(order), shifts, 1)
+
+
+def refined(server: Server, solve: Callable[[Grid], T], gap: Callable[[T, T], float]) -> tuple[T, float]:
+    """Halve the panels until two grids agree or the next is too dear. Gives the last result and its error."""
+    width, end, left_out = _first_grid(server)
+    result, error = solve(Grid(server, width, end, left_out)), math.inf
+    while True:
+        width /= 2
+        grid = Grid(server, width, end, left_out)
+        try:
+            finer = solve(grid)
+        except TooLargeError:
+            if error == math.inf:
+                raise
+            break
+        # Near a kink that is off the grid, one gap may be small by luck.
+        change = 2 * gap(result, finer)
+        result, error = finer, change if change < TOLERANCE or error == math.inf else max(2 * change, error / 16)
+        if error < max(TOLERANCE, left_out) or 2 * grid.panels > MOST_PANELS or grid.work > _AFFORDABLE:
+            break
+    return result, error + left_out
+
+
+def _first_grid(server: Server) -> tuple[float, float, float]:
+    """The width, where the laws are cut, and the share of a mean service that lies past that."""
+    parts = [part for parts in server.transforms for _, part in parts]
+    smooth = [part for part in parts if not isinstance(part.law, AtomDuration)]
+    spreads = [2 * math.sqrt(part.law.var) for part in smooth]
+    width = min(_MOST_TICKS / server.ticks.rate, server.scale, max(min(spreads, default=math.inf), server.scale / 16))
+    excess = [_excess(part) for part in smooth if part.law.high == math.inf]
+    bounded = max([part.law.high for part in parts if part.law.high < math.inf], default=0.0)
+    for left_out in 10.0 ** np.arange(-13, -5):
+        end = max([bounded] + [edges[min((areas > left_out).sum(), len(edges) - 1)] for edges, areas in excess])
+        levels = 2 * end * server.stream.task_rate / server.capacity + 1
+        if end < width * MOST_PANELS / 8 and (end / width) * end * server.ticks.rate * levels < _AFFORDABLE / 8:
+            break
+    width = max(width, 2 * end / MOST_PANELS, min(end**2 * server.ticks.rate * levels / _AFFORDABLE, 4 * width))
+    if width * server.ticks.rate > 4 * _MOST_TICKS:
+        raise TooLargeError(
+            f"In its fastest phase, arrivals has {end * server.ticks.rate:.3g} events in a long service, past the "
+            f"limit of {2 * _MOST_TICKS * MOST_PANELS:,} for delays under random service. Use simulate()."
+        )
+    for laws in (server.laws, server.laws[:1]):
+        corners = [getattr(part, "values", [part.low, part.high]) for law in laws for _, part in law.parts]
+        if step := _common_step(np.unique(np.concatenate(corners)), 2 * end / MOST_PANELS):
+            width = step / math.ceil(step / width - 1e-9)
+            break
+    return width, end, float(left_out) * bool(excess)
+
+
+def _excess(part: DurationTransform) -> tuple[Floats, Floats]:
+    """Times, and the share of the law's mean that lies past each."""
+    edges = part.edges()
+    nodes, weights = gauss_panels(edges[:-1], edges[1:])
+    return edges[1:], tails((accurate_sf(part.law, nodes) * weights).sum(axis=1)) / part.law.mean
+
+
+def _common_step(values: Floats, least: float) -> float:
+    """The largest step that divides them all, or 0 if it is under `least`."""
+    values = values[(values > 0) & (values < math.inf)]
+    parts = 1
+    for value in values:
+        ratio = value / values[-1]
+        parts = math.lcm(parts, Fraction(ratio).limit_denominator(MOST_PANELS).denominator)
+        if values[-1] / parts < least or abs(ratio * parts - round(ratio * parts)) > 1e-11:
+            return 0.0
+    return float(values[-1] / parts) if len(values) else 0.0

@@ -1,0 +1,98 @@
+"""The numbers waiting and in the system.
+
+With age_n the time spent at each count of arrivals during the service of a batch of n, the number waiting has the law
+
+    d + sum over n of e(n) * age_n + L * age_c.
+
+For the number in the system, each term is moved up by the size of its batch.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastq.distributions import CountDistribution
+from fastq.distributions.tabulated import DeferredCount, TabulatedCount
+from fastq.models.bulk_service.boundary import Boundary
+from fastq.models.bulk_service.ticks import added, padded
+from fastq.numerics.budget import require_terms
+from fastq_kernels.arrays import Floats
+
+
+class Count(DeferredCount):
+    """A count whose mean is known without its table."""
+
+    def __init__(self, tabulate: Callable[[Boundary], CountDistribution], boundary: Boundary, mean: float, high: float):
+        self._make_table, self._boundary, self._mean, self._high = tabulate, boundary, mean, high
+
+    def _tabulate(self) -> CountDistribution:
+        table = self._make_table(self._boundary)
+        table._error += abs(table.mean() - self._mean) / max(self._mean, 1.0)
+        return table
+
+    def _moment(self, n: int) -> float:
+        return self._mean if n == 1 else self._table._moment(n)
+
+    def _var(self) -> float:
+        return self._table._var()
+
+    def _cumulant(self, n: int) -> float:
+        return self._table._cumulant(n)
+
+
+def waiting(boundary: Boundary) -> CountDistribution:
+    server = boundary.server
+    partial = server.mix(None, server.so_far.T @ boundary.starts.by_law).sum(axis=1)
+    return _law(boundary, added(boundary.dormant.sum(axis=1), partial), 0)
+
+
+def in_system(boundary: Boundary) -> CountDistribution:
+    server = boundary.server
+    columns = server.ticks.columns(server.so_far, server.most)
+    width = columns.shape[1]
+    table = padded(boundary.dormant.sum(axis=1), server.capacity + width)
+    for size in np.flatnonzero(boundary.batches[:-1]):
+        table[size : size + width] += columns[server.law_of[size]] @ boundary.partial[size]
+    return _law(boundary, table, server.capacity)
+
+
+def at_departures(boundary: Boundary) -> CountDistribution:
+    left, c = boundary.left, boundary.server.capacity
+    length = max(len(left.head), len(boundary.fresh) + c * left.has_tail)
+    table = left.between(0, length)[:-1] - padded(boundary.fresh, length)
+    table = np.append(boundary.ends.sum(axis=1), table.sum(axis=1)) / boundary.batches.sum()
+    return _tabulated(boundary, table[: boundary.server.most])
+
+
+def batch_size(boundary: Boundary) -> CountDistribution:
+    sizes = np.flatnonzero(boundary.batches)
+    shares = boundary.batches[sizes[0] : sizes[-1] + 1] / boundary.batches.sum()
+    law = TabulatedCount(shares, first=int(sizes[0]))
+    law._error += boundary.error
+    return law
+
+
+def _law(boundary: Boundary, rest: Floats, shift: int) -> CountDistribution:
+    """`rest` plus the term of the full batches, moved up by `shift`."""
+    server, left = boundary.server, boundary.left
+    if left.has_tail:
+        length = max(len(left.head) + server.arrived.shape[1], len(rest) + server.capacity)
+        full = padded(server.ticks.mix(left.between(0, length)[:-1], server.so_far[0], length), length)
+    else:
+        full = server.mix(left.head, server.so_far[0])
+    return _tabulated(boundary, added(rest, np.append(np.zeros(shift), full.sum(axis=1))))
+
+
+def _tabulated(boundary: Boundary, table: Floats) -> CountDistribution:
+    server, left = boundary.server, boundary.left
+    (period, offsets), error = server.lattice, boundary.error + left.error
+    if left.has_tail and not offsets.any():
+        return TabulatedCount(table[::period], decay=left.decay * period, step=period, error=error)
+    if left.has_tail:  # the phase sets which counts are possible, so the tail is geometric only from period to period
+        periods = math.ceil(46 / (left.decay * period))
+        require_terms(periods * period, "This measure")
+        falls = np.exp(-left.decay * period * np.arange(1, periods + 1))
+        table = np.append(table, np.outer(falls, table[-period:]))
+    table = table[: np.flatnonzero(table > 0)[-1] + 1]
+    return TabulatedCount(table, high=math.inf if server.buffer is None else None, error=error)

@@ -1,0 +1,229 @@
+"""The batching server in continuous time: Neuts' (1967) rule, with a timeout, a buffer and Markovian arrivals."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastq import _checks as check
+from fastq._types import ArrivalsLike, DurationBySize, Seed
+from fastq._value import Model, lazy, remembered
+from fastq.distributions import ContinuousDistribution, CountDistribution
+from fastq.errors import FastqError, ParameterError, TooLargeError, require_stable, warn_approximation
+from fastq.laws import DurationLaw, as_duration, by_size
+from fastq.laws.correlated import PhasedStream, as_phased
+from fastq.models.bulk_service import length
+from fastq.models.bulk_service.boundary import Boundary, solve
+from fastq.models.bulk_service.delay import Waits, solve_waits
+from fastq.models.bulk_service.limits import BulkServiceHeavyTraffic
+from fastq.models.bulk_service.results import Delay
+from fastq.models.bulk_service.server import Server
+from fastq.models.bulk_service.simulated import SimulatedBulkServiceQueue
+from fastq.models.bulk_service.simulator import Simulator
+from fastq.numerics.arrays import EPSILON
+from fastq.simulation.paths import path_request
+from fastq_kernels.arrays import Ints
+
+MAX_CAPACITY = 100_000
+MAX_SERVERS = 10_000
+
+
+class BulkServiceQueue(Model):
+    """Servers that each take up to `capacity` tasks at once from one line, in continuous time.
+
+    A free server starts when `threshold` are waiting or the oldest has waited `timeout`. `service` is a duration, or a
+    function from batch size to one. `arrivals` is a Poisson rate, a stream of groups, `Modulated` or `MarkovArrivals`.
+    Tasks that would make more than `buffer` wait are lost. The exact view is for one server.
+
+    >>> queue = fq.BulkServiceQueue(arrivals=120, service=lambda n: 0.05 + 0.004 * n, capacity=32)
+    >>> print(f"{queue.batch_size().mean():.2f} {queue.sojourn_time().mean():.4f} {queue.sojourn_time().ppf(0.99):.4f}")
+    11.54 0.1507 0.2388
+    """
+
+    arrivals: Any
+    service: Any
+    capacity: int
+    threshold: int
+    timeout: float | None
+    buffer: int | None
+    servers: int
+    _arrivals: PhasedStream
+    _services: tuple[list[DurationLaw], Ints]
+
+    def __init__(
+        self,
+        arrivals: ArrivalsLike,
+        service: DurationBySize,
+        capacity: int,
+        threshold: int = 1,
+        timeout: float | None = None,
+        buffer: int | None = None,
+        servers: int = 1,
+    ) -> None:
+        stream = as_phased("arrivals", arrivals)
+        capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
+        timeout = None if by_size.is_unlimited(timeout) else check.number("timeout", timeout, 0)
+        buffer = None if by_size.is_unlimited(buffer) else check.integer("buffer", buffer, 0, 2**53)
+        servers = check.integer("servers", servers, 1)
+        for name, value, most in (("capacity", capacity, MAX_CAPACITY), ("servers", servers, MAX_SERVERS)):
+            if value > most:
+                raise TooLargeError(f"{name} is over the limit of {most:,}.")
+        by_size.require_room(buffer, threshold, timeout)
+        if not by_size.depends_on_size(service):
+            service = as_duration("service", service)
+        self._define(
+            arrivals=stream,
+            service=service,
+            capacity=capacity,
+            threshold=threshold,
+            timeout=timeout,
+            buffer=buffer,
+            servers=servers,
+        )
+        sizes = range(threshold if timeout is None else 1, capacity + 1)
+        self.__dict__["_services"] = laws, _ = by_size.laws_by_size(service, sizes, as_duration)
+        for law in laws:
+            if not math.isfinite(law.mean):
+                raise ParameterError(f"service must have a finite mean, but that of {law!r} is infinite.")
+
+    @property
+    def load(self) -> float:
+        """The mean arrivals in a full service, over the capacity of all the servers."""
+        return self._arrivals.task_rate * self._services[0][0].mean / (self.capacity * self.servers)
+
+    @property
+    def busy_fraction(self) -> float:
+        """The share of the time that the server works. Small batches make it larger than the load."""
+        return self._boundary.busy
+
+    def number_in_system(self) -> CountDistribution:
+        """Those waiting and in service, at a random time."""
+        return self._count("system")
+
+    def number_waiting(self, at: str = "time") -> CountDistribution:
+        """Those not yet in service at a random time, or with at="departure" between one service and the next."""
+        return self._count(check.choice("at", at, ("time", "departure")))
+
+    def batch_size(self) -> CountDistribution:
+        """The size of a random batch. A random task's batch tends to be larger."""
+        return self._count("batch")
+
+    def waiting_time(self) -> ContinuousDistribution:
+        """From the arrival of a random task that is not lost to the start of its batch."""
+        self._warn_of_peak(self._delay(False))
+        return self._delay(False)
+
+    def sojourn_time(self) -> ContinuousDistribution:
+        """The latency: from the arrival of a random task that is not lost to the end of its batch."""
+        self._warn_of_peak(self._delay(False))
+        return self._delay(True)
+
+    def blocking_probability(self) -> float:
+        """The share of the tasks that are lost."""
+        if self.buffer is None:
+            self._require_stable()
+            return 0.0
+        return min(self._boundary.lost / self._arrivals.task_rate, 1.0)
+
+    def heavy_traffic(self) -> BulkServiceHeavyTraffic:
+        """The Brownian limit, in this queue's own units."""
+        return BulkServiceHeavyTraffic(self)
+
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedBulkServiceQueue:
+        """The steady state, to a `precision` (1% by default) or from `events` arrivals of groups and phase changes."""
+        return SimulatedBulkServiceQueue(self, events, seed, n_jobs, precision, statistic, controls)
+
+    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
+        """The number in system at `times`, as [replication, time]. `initial` tasks come at 0, in a random phase."""
+        request = path_request(times, replications, seed)
+        return self._simulator.paths(request, check.integer("initial", initial, 0, 2**53))
+
+    @lazy
+    def _simulator(self) -> Simulator:
+        return Simulator(self)
+
+    @property
+    def _rule(self) -> tuple[int, float]:
+        """The threshold and the timeout as they act."""
+        if self.timeout == 0 or self.threshold == 1:
+            return 1, math.inf
+        return self.threshold, math.inf if self.timeout is None else self.timeout
+
+    @property
+    def _spare(self) -> float:
+        return self.capacity * self.servers - self._arrivals.task_rate * self._services[0][0].mean
+
+    def _require_stable(self) -> None:
+        # A load of 1 on paper, such as 0.1 * 30 / 3, may miss by a rounding error either way.
+        if self.buffer is None and not self._spare > 2 * EPSILON * self.capacity * self.servers:
+            require_stable(self.load, False)
+
+    def _require_plain_losses(self, what: str) -> None:
+        """Otherwise which tasks are lost depends on the age of the oldest, which the look back cannot see."""
+        if self.buffer is not None and 0 < self.buffer % self.capacity < self._rule[0]:
+            lower = self.buffer - self.buffer % self.capacity
+            raise ParameterError(
+                f"{what} exact only if buffer mod capacity is 0 or at least the threshold. Use simulate(), or a buffer "
+                f"of {f'{lower} or ' * bool(lower)}{lower + self.threshold}."
+            )
+
+    @lazy
+    def _boundary(self) -> Boundary:
+        self._require_stable()
+        if self.servers > 1:
+            raise ParameterError(f"The exact view is for one server, and servers is {self.servers}. Use simulate().")
+        if self._rule[1] < math.inf:
+            self._require_plain_losses("With a timeout, this queue is")
+        return solve(Server(self._arrivals, *self._services, *self._rule, self.buffer))
+
+    @remembered
+    def _count(self, kind: str) -> CountDistribution:
+        boundary, most = self._boundary, math.inf if self.buffer is None else self.buffer
+        if kind == "batch":
+            return length.batch_size(boundary)
+        if kind == "departure":
+            return length.at_departures(boundary)
+        if kind == "time":
+            return length.Count(length.waiting, boundary, boundary.mean_waiting, most)
+        mean = boundary.mean_waiting + boundary.mean_in_service
+        return length.Count(length.in_system, boundary, mean, most + self.capacity)
+
+    @remembered
+    def _delay(self, serving: bool) -> ContinuousDistribution:
+        return Delay(self._boundary, self._solve_waits, serving)
+
+    def _solve_waits(self) -> Waits:
+        return self._waits
+
+    @lazy
+    def _waits(self) -> Waits:
+        self._require_plain_losses("Beyond their means, this queue's delays are")
+        return solve_waits(self._boundary)
+
+    def _warn_of_peak(self, delay: ContinuousDistribution) -> None:
+        """Warn if the peak of a fitted trace forces a wait that the model gives none of its tasks a fair chance of."""
+        peaks = getattr(self._arrivals.argument, "_peaks", None)
+        if peaks is None or self.buffer is not None:
+            return
+        tasks, counts, spans = peaks
+        wait = float(np.max((counts - 1) // (self.capacity * self.servers) * self._services[0][0].mean - spans))
+        try:
+            unforeseen = wait > 0 and tasks * delay.sf(wait) < 0.1
+        except FastqError:
+            return
+        if unforeseen:
+            warn_approximation(
+                f"The trace that arrivals was fitted to has a peak that overloads this queue: some wait about "
+                f"{wait:.3g} or more, which the fitted stream all but rules out. Its high percentiles may be several "
+                "times too low. Check them with replay() on the trace."
+            )
