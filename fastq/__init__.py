@@ -8,30 +8,40 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from fastq._version import __version__ as __version__
+from fastq_kernels.interrupts import interrupts_deferred as _interrupts_deferred
 
 _HOMES = {
-    "fastq._sweep": "sweep",
+    "fastq._sweep": "read_sweep sweep",
     "fastq.distributions": "ContinuousDistribution CountDistribution Distribution",
+    "fastq.distributions.estimate": "Estimate",
     "fastq.errors": "AccuracyError ApproximationWarning FastqError ParameterError TooLargeError UnstableError",
     "fastq.inversion": "invert_laplace",
+    "fastq.laws.correlated": "MarkovArrivals Modulated",
     "fastq.laws.named": "Batches Bernoulli Binomial Empirical Erlang Exponential Gamma "
     "Geometric HyperExponential LogNormal Mixture NegativeBinomial Poisson Uniform",
     "fastq.laws.rates": "Periodic Piecewise",
     "fastq.models.batch": "BatchQueue GeometricBatchQueue",
+    "fastq.models.bulk_service": "BulkServiceQueue",
     "fastq.models.infinite_server": "InfiniteServerQueue balanced_batch_law",
+    "fastq.models.multi_server": "MultiServerQueue",
     "fastq.models.networks": "GeometricNetwork GeometricTandem Tandem",
     "fastq.models.processor_sharing": "ProcessorSharingQueue",
     "fastq.models.semi_markov": "SemiMarkovQueue",
     "fastq.models.threshold": "ThresholdQueue replay",
     "fastq.roots": "roots_in_disk",
+    "fastq._sizing": "largest smallest",
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 if TYPE_CHECKING:
+    from fastq._sizing import largest as largest
+    from fastq._sizing import smallest as smallest
+    from fastq._sweep import read_sweep as read_sweep
     from fastq._sweep import sweep as sweep
     from fastq.distributions import ContinuousDistribution as ContinuousDistribution
     from fastq.distributions import CountDistribution as CountDistribution
     from fastq.distributions import Distribution as Distribution
+    from fastq.distributions.estimate import Estimate as Estimate
     from fastq.errors import AccuracyError as AccuracyError
     from fastq.errors import ApproximationWarning as ApproximationWarning
     from fastq.errors import FastqError as FastqError
@@ -39,6 +49,8 @@ if TYPE_CHECKING:
     from fastq.errors import TooLargeError as TooLargeError
     from fastq.errors import UnstableError as UnstableError
     from fastq.inversion import invert_laplace as invert_laplace
+    from fastq.laws.correlated import MarkovArrivals as MarkovArrivals
+    from fastq.laws.correlated import Modulated as Modulated
     from fastq.laws.named import Batches as Batches
     from fastq.laws.named import Bernoulli as Bernoulli
     from fastq.laws.named import Binomial as Binomial
@@ -57,8 +69,10 @@ if TYPE_CHECKING:
     from fastq.laws.rates import Piecewise as Piecewise
     from fastq.models.batch import BatchQueue as BatchQueue
     from fastq.models.batch import GeometricBatchQueue as GeometricBatchQueue
+    from fastq.models.bulk_service import BulkServiceQueue as BulkServiceQueue
     from fastq.models.infinite_server import InfiniteServerQueue as InfiniteServerQueue
     from fastq.models.infinite_server import balanced_batch_law as balanced_batch_law
+    from fastq.models.multi_server import MultiServerQueue as MultiServerQueue
     from fastq.models.networks import GeometricNetwork as GeometricNetwork
     from fastq.models.networks import GeometricTandem as GeometricTandem
     from fastq.models.networks import Tandem as Tandem
@@ -73,7 +87,8 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _HOME_OF:
             raise AttributeError(f"module 'fastq' has no attribute {name!r}")
-        globals()[name] = value = getattr(_import_module(_HOME_OF[name]), name)
+        with _interrupts_deferred():
+            globals()[name] = value = getattr(_import_module(_HOME_OF[name]), name)
         return value
 
     def __dir__() -> list[str]:

@@ -3,11 +3,13 @@
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from functools import wraps
-from typing import Any, Concatenate, Generic, NoReturn, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, NoReturn, ParamSpec, Self, TypeVar
 
 import numpy as np
 
 from fastq._checks import shown
+from fastq._measures import Measured, give_rng
+from fastq.errors import ParameterError
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -74,6 +76,7 @@ class Value:
     _arguments: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if "__init__" in vars(cls):
             for name in list(inspect.signature(cls.__init__).parameters)[1:]:
                 if name not in vars(cls):
@@ -84,6 +87,20 @@ class Value:
         state["_arguments"] = arguments
         for name, value in arguments.items():
             state["_" + name] = value
+
+    def replace(self, **changes: Any) -> Self:
+        """A new one with these arguments changed."""
+        known = list(inspect.signature(type(self).__init__).parameters)[1:]
+        for name in changes.keys() - {*known, *self._arguments}:
+            raise ParameterError(f"{type(self).__name__} has no argument {name!r}. It takes: {', '.join(known)}.")
+        return self._from_arguments(self._arguments | changes)
+
+    def __replace__(self, **changes: Any) -> Self:
+        return self.replace(**changes)
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
+        return cls(**arguments)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A {type(self).__name__} is immutable: build a new one to change {name}.")
@@ -107,12 +124,16 @@ class Value:
 class Law(Value):
     """A count, duration, stream or rate that goes into a model."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        give_rng(cls)
 
-class Model(Value):
+
+class Model(Value, Measured):
     """A queue. Its own methods are the exact view."""
 
 
-class View:
+class View(Measured):
     """Another way to answer a model's measures: a limit, a simulation, a second route."""
 
     _call: str
@@ -123,6 +144,9 @@ class View:
 
     def __repr__(self) -> str:
         return f"{self._model!r}.{self._call}"
+
+    def _owner(self) -> Any:
+        return self._model
 
 
 def _rebuild(kind: type[T], arguments: dict[str, Any]) -> T:

@@ -1,17 +1,25 @@
-"""rho, held as its decay rate t = -log(rho), and the streams that follow from it."""
+"""The decay rate of the queue length, as the root of the random walk's Cramér-Lundberg equation.
+
+With a[k] and d[k] the rates of arriving and departing batches of size k, rho is the root in (0, 1) of
+
+    sum of a[k] (rho^-k - 1) = sum of d[k] (1 - rho^k).
+
+It is held as t = -log(rho), which keeps its digits near load 1. Tilting by t gives the special and reversed streams.
+"""
 
 import math
 
 import numpy as np
 
-from fastq._arrays import tail_sums
 from fastq._late import optimize, special
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
 from fastq.laws.counts import PanjerCount
-from fastq.laws.streams import CutStream
+from fastq.laws.cuts import Cut
+from fastq.laws.streams import CUT, NO_STREAM, CutStream
+from fastq.numerics.arrays import tail_sums
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.ladders import decay_rate, spare_rate
+from fastq_kernels.solvers.ladders import decay_rate, spare_rate
 
 LARGEST_TABULATED_SIZE = 2**22
 DECAY_ROUNDING = 2e-15
@@ -40,6 +48,8 @@ def tabulated_decay(arrivals: Stream, departures: Stream, spare: float) -> float
 
 def true_decay(arrivals: Stream, departures: Stream, spare: float) -> float:
     """t for the size law itself. It weighs a size k by rho^-k, so it can rest on batches too rare for the table."""
+    if isinstance(arrivals, CutStream) and arrivals.law.has_power_tail and spare > 0:
+        raise _no_rho(arrivals)
     decay = tabulated_decay(arrivals, departures, spare)
     if not (isinstance(arrivals, CutStream) and cut_matters(arrivals, decay)):
         return decay
@@ -54,7 +64,11 @@ def true_decay(arrivals: Stream, departures: Stream, spare: float) -> float:
             if abs(excess(decay)) < 1e-6 * departures.total:
                 return decay
             break
-    raise AccuracyError(
+    raise _no_rho(arrivals)
+
+
+def _no_rho(arrivals: Stream) -> AccuracyError:
+    return AccuracyError(
         f"The sizes of {arrivals!r} have too long a tail for the queue length to be geometric: there is no rho. "
         "Give sizes with a largest value or a lighter tail, or use BatchQueue."
     )
@@ -93,16 +107,32 @@ def trimmed(stream: Stream, tilt: float = 0.0) -> Stream:
     return Stream(sizes, rates)
 
 
+def cuts_of_trimmed(*streams: Stream) -> tuple[Cut, ...]:
+    """For a node whose length may or may not inherit the tails of these streams."""
+    cut = (stream for stream in streams if isinstance(stream, CutStream))
+    return tuple(Cut(stream.law, 1, CUT, trimmed(stream).largest, inherits=False) for stream in cut)
+
+
 def reversed_spare(arrivals: Stream, departures: Stream, decay: float, spare: float) -> float:
     """The sum of k a[k] rho^-k less that of k d[k] rho^k, with the large terms taken out."""
     up = arrivals.sizes * arrivals.rates @ np.expm1(decay * arrivals.sizes)
     return float(up - departures.sizes * departures.rates @ np.expm1(-decay * departures.sizes)) - spare
 
 
+def surplus(arrivals: Stream, departures: Stream, decay: float, spare: float) -> float:
+    """The right side of the equation of rho less its left, with the terms of first order taken out."""
+    up = tilted(arrivals, decay) if cut_matters(arrivals, decay) else None
+    if up is not None:
+        return arrivals.total - up.total - float(departures.rates @ np.expm1(-decay * departures.sizes))
+    steps = np.concatenate([decay * arrivals.sizes, -decay * departures.sizes])
+    bends = np.where(np.abs(steps) < 1, steps**2 / 2 * special.hyp1f1(1, 3, steps.clip(-1, 1)), np.expm1(steps) - steps)
+    return max(decay * spare - float(np.concatenate([arrivals.rates, departures.rates]) @ bends), 0.0)
+
+
 def special_stream(arrivals: Stream, decay: float) -> Stream:
     """The extra arrivals to an empty queue: size k at the sum over j > k of a[j] rho^(k - j)."""
     if arrivals.largest <= 1:
-        return Stream.from_table(np.zeros(1))
+        return NO_STREAM
     require_tabulable(arrivals.largest, "The special arrivals of this queue")
     beyond = tail_sums(tilted(arrivals, decay).table())[1:]
     rates = beyond * np.exp(-decay * np.arange(len(beyond)))

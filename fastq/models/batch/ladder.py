@@ -1,17 +1,25 @@
-"""The Wiener-Hopf factor of the standard queue: its length has pgf p0 / (1 - H(z)), H being the ladder heights'."""
+"""The ascending ladder heights of the standard queue's random walk, by Wiener-Hopf factorisation.
+
+With a(z) and d(z) the generating functions of the arrival and departure rates,
+
+    a(1) - a(z) + d(1) - d(1/z) = (1 - H(z)) D(1/z),
+
+where H(z) is that of the heights, of mass under 1, and D has no zeros in the open unit disk. This kernel is a
+polynomial, whose factor Newton's method can polish. `threshold.ladder` splits a long Laurent series instead.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastq._arrays import tail_sums, totals_at
 from fastq._late import fft, linalg
 from fastq.errors import AccuracyError
 from fastq.laws import Stream
 from fastq.models.batch.decay import DECAY_ROUNDING, require_tabulable
+from fastq.numerics.arrays import tail_sums, totals_at
 from fastq_kernels.arrays import Floats
-from fastq_kernels.ladders import iterate_ladder, lattice_step
+from fastq_kernels.solvers.ladders import iterate_ladder
 
 _MOST_ITERATED_PAIRS = 50_000
 _LARGEST_NEWTON_SYSTEM = 5000
@@ -27,8 +35,9 @@ class Ladder(NamedTuple):
 
 def solve_ladder(arrivals: Stream, departures: Stream, decay: float) -> Ladder:
     """`decay` is per task, and may be 0 for a queue at load 1 exactly."""
-    step = lattice_step(arrivals.sizes, departures.sizes)
-    top, depth = arrivals.largest // step, departures.largest // step
+    rises, falls = arrivals.sizes.tolist() or [0], departures.sizes.tolist()
+    step = math.gcd(*rises, *falls)
+    top, depth = rises[-1] // step, falls[-1] // step
     require_tabulable(top + depth, "The exact queue length")
     decay *= step
     heights, error = np.empty(top + 1), math.inf

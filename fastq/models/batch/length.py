@@ -1,32 +1,67 @@
-"""The length of the standard queue, as a geometric sum of ladder heights."""
+"""The length of the standard queue, by the Pollaczek-Khinchine formula for the maximum of a random walk.
+
+    E[z^N] = (1 - H(1)) / (1 - H(z)),
+
+H being the generating function of the ladder heights. So N is a geometric sum, and its pmf solves a renewal equation.
+"""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastq._value import lazy
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
-from fastq.errors import AccuracyError, TooLargeError
-from fastq.laws import Stream
-from fastq.models.batch.decay import cut_matters
+from fastq.errors import TooLargeError
 from fastq.models.batch.ladder import Ladder, fft_convolve
+from fastq.models.batch.long_tails import PowerLaw, UncutTransforms, cuts_of
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.ladders import ladder_sums, renewal_head
+from fastq_kernels.solvers.ladders import ladder_sums, renewal_head
 
 LONGEST_HEAD = 2**24
 _MOST_DIRECT_PRODUCTS = 10**9
 
 
+def _series_at(logs: Complexes, series: Floats) -> Complexes:
+    return np.exp(-np.outer(logs, np.arange(len(series)))) @ series  # type: ignore[return-value]
+
+
 class QueueLength(DeferredCount):
-    def __init__(self, ladder: Ladder, arrivals: Stream) -> None:
-        self._ladder, self._arrivals, self._step = ladder, arrivals, ladder.step
+    def __init__(self, ladder: Ladder, tails: PowerLaw | UncutTransforms | None = None) -> None:
+        """`tails` has what the table of the batch sizes lacks."""
+        self._ladder, self._tails, self._step = ladder, tails, ladder.step
+        if tails is not None:
+            self._cuts = cuts_of(tails._arrivals)
         self._empty, self._mean, self._variance = ladder_sums(ladder.heights, ladder.decay)
 
     def pmf(self, k: ArrayLike) -> Any:
         return self._table.pmf(k)
 
     def _moment(self, n: int) -> float:
+        if not isinstance(self._tails, PowerLaw):
+            return self._lumped_moment(n)
+        moments = [self._lumped_moment(k) for k in range(n + 1)]
+        return moments[n] + self._tails.missed_length(moments)[n]
+
+    def _estimate_error(self) -> float:
+        return self._table.error + self._lumping
+
+    def _least_tail(self) -> float:
+        return 50 * self._lumping
+
+    @property
+    def _lumping(self) -> float:
+        return self._tails.error if isinstance(self._tails, PowerLaw) else 0.0
+
+    def _tabulate(self) -> TabulatedCount:
+        if isinstance(self._tails, PowerLaw):
+            self._tails.require_probabilities()
+        return self._solved
+
+    def _lumped_moment(self, n: int) -> float:
+        """Of the queue as it is tabulated."""
         if n == 1:
             return self._mean * self._step
         heights = self._ladder.heights
@@ -38,7 +73,7 @@ class QueueLength(DeferredCount):
         return moments[n]
 
     def _var(self) -> float:
-        return self._variance * self._step**2
+        return self._cumulant(2) if isinstance(self._tails, PowerLaw) else self._variance * self._step**2
 
     def _pgf(self, z: Complexes) -> Complexes:
         values = np.full(z.shape, self._empty, complex)
@@ -47,8 +82,8 @@ class QueueLength(DeferredCount):
 
     def _mgf(self, t: Floats) -> Floats:
         finite = t * self._step < self._ladder.decay
-        if finite.any() and cut_matters(self._arrivals, t[finite].max()):
-            raise AccuracyError("This mgf rests on batches too rare to have been tabulated.")
+        if finite.any() and isinstance(self._tails, UncutTransforms) and self._tails.matters(t[finite].max()):
+            finite &= t < self._tails.decay
         values = np.full(t.shape, math.inf)
         values[finite] = self._exponential_mean(t[finite].astype(complex)).real
         return values
@@ -56,13 +91,21 @@ class QueueLength(DeferredCount):
     def _exponential_mean(self, exponents: Complexes) -> Complexes:
         """The tilted heights sum to 1, which lets 1 - H be summed without cancellation."""
         k, decay = np.arange(len(self._ladder.heights)), self._ladder.decay
+        if isinstance(self._tails, PowerLaw) and exponents.real.max(initial=-1) * self._tails.end > -30:
+            self._tails.require_probabilities()
         tilted = self._tilted_heights()
-        return np.array([-self._empty / (np.expm1(k * (w * self._step - decay)) @ tilted) for w in exponents])
+        values = np.array([-self._empty / (np.expm1(k * (w * self._step - decay)) @ tilted) for w in exponents])
+        if isinstance(tails := self._tails, UncutTransforms):
+            for i in (i for i, w in enumerate(exponents) if tails.matters(w.real)):
+                logs, short = exponents[i : i + 1], self.pmf(np.arange(tails._departures.largest))
+                values[i] = tails.length(logs, short, partial(_series_at, logs))[0]
+        return values
 
     def _tilted_heights(self) -> Floats:
         return self._ladder.heights * np.exp(self._ladder.decay * np.arange(len(self._ladder.heights)))
 
-    def _tabulate(self) -> TabulatedCount:
+    @lazy
+    def _solved(self) -> TabulatedCount:
         step, decay, heights, error = self._ladder
         longest = min(LONGEST_HEAD, _MOST_DIRECT_PRODUCTS // len(heights))
         terms = renewal_head(heights, decay, self._empty, longest) if longest > 2 * len(heights) else np.empty(0)

@@ -6,34 +6,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastq._arrays import totals_at
+from fastq import _checks as check
+from fastq._types import Seed, StreamLike
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.tabulated import geometric
 from fastq.errors import AccuracyError, ParameterError, require_stable
 from fastq.laws import Stream, as_departures, as_stream
-from fastq.laws.streams import CutStream
-from fastq.models.batch import decay, stay
-from fastq.models.batch.heavy import BatchHeavyTraffic
+from fastq.laws.positions import Position, checked_leaves, checked_place, checked_position, place_weights, places
+from fastq.laws.streams import NO_STREAM, CutStream
+from fastq.models.batch import decay, delay
+from fastq.models.batch.counted_delay import CountedSojourn
+from fastq.models.batch.delay import Ahead, TaggedChain, TaggedSojourn
 from fastq.models.batch.ladder import Ladder, solve_ladder
 from fastq.models.batch.length import QueueLength
-from fastq.models.batch.simulated import SimulatedBatchQueue, rare_time, relaxation_time
-from fastq.models.batch.stay import Ahead, Stay, StayTime
-from fastq.models.batch.tagged import Position, checked_leaves, checked_place, checked_position, places
-from fastq.simulation.lanes import LaneSystem, Move, starting_levels
-from fastq.simulation.paths import path_request
-from fastq_kernels.absorption import Jumps
+from fastq.models.batch.limits import BatchHeavyTraffic
+from fastq.models.batch.long_tails import LongTailedSojourn, PowerLaw, UncutTransforms
+from fastq.models.batch.simulated import SimulatedBatchQueue
+from fastq.models.batch.transient import length_at
+from fastq.numerics.arrays import EPSILON, totals_at
+from fastq.simulation.lane_view import rare_time, relaxation_time
+from fastq.simulation.lanes import LaneSystem, Move
+from fastq.simulation.paths import path_request, starting_levels
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.ladders import ladder_sums
+from fastq_kernels.numerics.uniformization import Jumps
+from fastq_kernels.solvers.ladders import ladder_sums
+
+_LARGEST_CHAINED = 400
+"""Behind larger batches, a sojourn time is quicker from the count of tasks ahead."""
 
 
-class _BatchModel(Model):
+class BatchModel(Model):
     arrivals: dict[int, float]
     departures: dict[int, float]
     _arrivals: Stream
     _departures: Stream
 
-    def __init__(self, arrivals: Any, departures: Any) -> None:
+    def __init__(self, arrivals: StreamLike, departures: StreamLike) -> None:
         self._define(arrivals=as_stream("arrivals", arrivals), departures=as_departures("departures", departures))
 
     @property
@@ -41,9 +50,15 @@ class _BatchModel(Model):
         """The rate at which tasks arrive, over the rate at which a queue that never ran short would serve them."""
         return self._arrivals.task_rate / self._departures.task_rate
 
-    def number_in_system(self) -> CountDistribution:
-        """The tasks present, averaged over time."""
-        return self._length
+    @property
+    def busy_fraction(self) -> float:
+        """The share of the time that the queue is not empty."""
+        return float(self._length_table.sf(0))
+
+    def number_in_system(self, t: float | None = None, initial: int = 0) -> CountDistribution:
+        """The tasks present, averaged over time; or at time `t`, from `initial` tasks at time 0, at any load."""
+        initial = check.integer("initial", initial, 0, 2**52)
+        return self._length if t is None else self._length_at(check.number("t", t, 0), initial)
 
     def sojourn_time(self, position: Position = "random", *, leaves: str = "any") -> ContinuousDistribution:
         """From arrival to departure, of a task from a normal batch.
@@ -55,28 +70,41 @@ class _BatchModel(Model):
 
     def full_batch_probability(self, position: Position = "random") -> float:
         """The chance that a task from a normal batch leaves in a full one, which later arrivals may help to fill."""
-        start = self._start(checked_position(position, self._arrivals), True)
-        return min(float(np.vdot(start, self._stay(True).success)), 1.0)
+        position = checked_position(position, self._arrivals)
+        if self._departures.largest == 1:
+            self._require_stable()
+            return 1.0
+        start = self._start(position, True)
+        return min(float(np.vdot(start, self._tagged_chain(True).success)), 1.0)
 
     def remaining_time(self, ahead: int, behind: int = 0, leaves: str = "any") -> ContinuousDistribution:
         """Until a task leaves that now has these many before and after it. The queue need not be stable."""
         (ahead, behind), full = checked_place(ahead, behind), checked_leaves(leaves)
         rows = self._rows(full, ahead + 1)
-        stay.require_small(ahead, "Use simulate().", stay.MOST_AHEAD)
-        chains = Stay(stay.geometric_ahead(self._departures, math.inf, 0, ahead + 1), self._fill(rows), rows)
+        delay.require_small(ahead, "Use simulate().", delay.MOST_AHEAD)
+        chains = TaggedChain(delay.geometric_ahead(self._departures, math.inf, 0, ahead + 1), self._fill(rows), rows)
         start = np.zeros(chains.exits.shape)
         start[min(behind, rows), ahead] = 1
-        return StayTime(chains, start)
+        return TaggedSojourn(chains, start) if rows else delay.RemainingTime(chains, start, self._departures, ahead)
 
     def heavy_traffic(self) -> BatchHeavyTraffic:
         """The Brownian limit, in this queue's own units."""
         return BatchHeavyTraffic(self)
 
-    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedBatchQueue:
-        """The steady state, from a budget of `events` batch arrivals and departures, warm-up included."""
-        return SimulatedBatchQueue(self, events, seed, n_jobs)
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedBatchQueue:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
+        return SimulatedBatchQueue(self, events, seed, n_jobs, precision, statistic, controls)
 
-    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Any = None) -> Ints:
+    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, from `initial` tasks at time 0, as [replication, time]."""
         return self._lanes.paths(path_request(times, replications, seed), starting_levels(initial, 1))[:, :, 0]
 
@@ -86,43 +114,88 @@ class _BatchModel(Model):
 
     def _require_stable(self) -> None:
         # Rates that balance on paper, such as 0.1 * 3 and 0.3, may miss by a rounding error either way.
-        if self._spare <= 2.0**-52 * self._departures.task_rate:
+        if self._spare <= EPSILON * self._departures.task_rate:
             require_stable(self.load, False)
 
     @lazy
     def _length(self) -> CountDistribution:
         self._require_stable()
-        return self._solve_length() if self._arrivals.task_rate else geometric(math.inf)
+        return self._solve_length()
+
+    def _length_at(self, t: float, initial: int) -> CountDistribution:
+        raise NotImplementedError
 
     def _solve_length(self) -> CountDistribution:
         raise NotImplementedError
 
     @remembered
-    def _sojourn(self, position: Position, full: bool) -> StayTime:
-        start = self._start(position, full)
-        return StayTime(self._stay(full), start, decay.DECAY_ROUNDING)
+    def _sojourn(self, position: Position, full: bool) -> ContinuousDistribution:
+        self._require_stable()
+        full, arrivals = full and self._departures.largest > 1, self._tabulated
+        law: ContinuousDistribution
+        if full or (arrivals.largest <= _LARGEST_CHAINED and not isinstance(self._tails, PowerLaw)):
+            start = self._start(position, full)
+            law = TaggedSojourn(self._tagged_chain(full), start, decay.DECAY_ROUNDING)
+        else:
+            delay.require_small(arrivals.largest, most=delay.LARGEST_ARRIVAL)
+            delay.require_small(self._departures.largest, most=delay.LARGEST_DEPARTURE)
+            law = CountedSojourn(
+                self._length_table, place_weights(position, arrivals.table(), arrivals), self._departures
+            )
+        if self._tails is None:
+            return law
+        is_geometric = isinstance(self, GeometricBatchQueue)
+        return LongTailedSojourn(law, self._length, self._tails, None if full else position, is_geometric)
+
+    @lazy
+    def _tails(self) -> PowerLaw | UncutTransforms | None:
+        if not isinstance(self._arrivals, CutStream):
+            return None
+        kind = PowerLaw if self._arrivals.law.has_power_tail else UncutTransforms
+        return kind(self._arrivals, self._departures, self._spare)
+
+    @property
+    def _tabulated(self) -> Stream:
+        """The arrivals as the solvers take them."""
+        return self._tails.lumped if isinstance(self._tails, PowerLaw) else self._arrivals
+
+    @property
+    def _length_table(self) -> Any:
+        return getattr(self._length, "_solved", self._length)
 
     def _start(self, position: Position, full: bool) -> Floats:
-        chains = self._stay(full)
-        ahead, behind, shares = places(position, self._arrivals)
+        chains = self._tagged_chain(full)
+        ahead, behind, shares = places(position, self._tabulated)
         return totals_at(chains.states(behind, 0, ahead, True), shares, chains.exits.size).reshape(chains.exits.shape)
 
     @remembered
-    def _stay(self, full: bool) -> Stay:
+    def _tagged_chain(self, full: bool) -> TaggedChain:
         self._require_stable()
-        stay.require_small(int(self._arrivals.sizes.sum()))
-        rows = self._rows(full, self._arrivals.largest)
-        return Stay(self._ahead(rows), self._fill(rows), rows)
+        delay.require_small(int(self._tabulated.sizes.sum()))
+        rows = self._rows(full, self._tabulated.largest)
+        return TaggedChain(self._ahead(rows), self._fill(rows), rows)
 
     def _rows(self, full: bool, aheads: int) -> int:
         """How many tasks behind make every batch full, if that matters. Refuses a chain that is too large."""
-        stay.require_small(self._departures.largest, most=stay.LARGEST_DEPARTURE)
+        delay.require_small(self._departures.largest, most=delay.LARGEST_DEPARTURE)
         rows = self._departures.largest - 1 if full else 0
-        stay.require_small(aheads * (rows * len(self._arrivals.sizes) + (rows + 1) * len(self._departures.sizes)))
+        delay.require_small(
+            aheads * ((rows and rows * len(self._filling(rows).sizes)) + (rows + 1) * len(self._departures.sizes))
+        )
         return rows
 
     def _fill(self, rows: int) -> Jumps:
-        return stay.direct_fill(rows, self._arrivals)
+        return delay.direct_fill(rows, self._filling(rows))
+
+    def _filling(self, rows: int) -> Stream:
+        """The arrivals, with the sizes of a long-tailed law that fill any batch taken as one."""
+        arrivals = self._arrivals
+        if not isinstance(arrivals, CutStream):
+            return arrivals
+        if arrivals.law.has_power_tail:
+            listed = np.exp(arrivals.law.log_pmf(np.arange(rows + 1)))
+            return Stream.from_table(arrivals.rate * np.append(listed, arrivals.law.moment_from(rows + 1, 0)))
+        return Stream.from_table(totals_at(np.minimum(arrivals.sizes, rows + 1), arrivals.rates, 1))
 
     def _ahead(self, rows: int) -> Ahead:
         raise NotImplementedError
@@ -138,7 +211,7 @@ class _BatchModel(Model):
         return relaxation_time(self._arrivals, self._departures, self._spare), rare_time(self._arrivals)
 
 
-class BatchQueue(_BatchModel):
+class BatchQueue(BatchModel):
     """A queue whose batches arrive and leave as Poisson streams, each `{size: rate}` or `Batches(rate, size)`.
 
     A departure of size k takes up to k tasks: it does not wait to fill, and empties a shorter queue. For a server that
@@ -153,34 +226,59 @@ class BatchQueue(_BatchModel):
     @lazy
     def _ladder(self) -> Ladder:
         # Cutting a long-tailed size law changes rho but not the probabilities, so the table's own rho is the one.
-        rate = decay.tabulated_decay(self._arrivals, self._departures, self._spare)
-        return solve_ladder(self._arrivals, self._departures, rate)
+        arrivals, departures = self._tabulated, self._departures
+        return solve_ladder(arrivals, departures, decay.tabulated_decay(arrivals, departures, self._spare))
+
+    def _length_at(self, t: float, initial: int) -> CountDistribution:
+        rate = decay.tabulated_decay(self._tabulated, self._departures, self._spare)
+        return length_at(self, NO_STREAM, rate, t, initial)
 
     def _solve_length(self) -> CountDistribution:
-        return QueueLength(self._ladder, self._arrivals)
+        return QueueLength(self._ladder, self._tails) if self._arrivals.task_rate else geometric(math.inf)
 
     def _ahead(self, rows: int) -> Ahead:
-        states, depth = self._arrivals.largest, self._departures.largest
-        stay.require_small(states, most=stay.MOST_DENSE_STATES)
-        stay.require_small(states * max((rows + 1) * min(states, depth), depth))
+        states, depth = self._tabulated.largest, self._departures.largest
+        delay.require_small(states, most=delay.MOST_DENSE_STATES)
+        delay.require_small(states * max((rows + 1) * min(states, depth), depth))
         step, rate, on_lattice, _ = self._ladder
         heights = np.zeros(states + 1)
         heights[::step] = on_lattice
-        return stay.renewal_ahead(self._departures, heights, ladder_sums(on_lattice, rate)[0], rate / step)
+        return delay.renewal_ahead(self._departures, heights, ladder_sums(on_lattice, rate)[0], rate / step)
 
 
-class GeometricBatchQueue(_BatchModel):
+class GeometricBatchQueue(BatchModel):
     """The batch queue with the special arrivals, to an empty queue only, that make its length geometric.
+
+    By default they are the fewest that do. A `rho` above that least one gives the non-minimal queue of Bor's thesis.
 
     >>> queue = fq.GeometricBatchQueue(arrivals={1: 1, 2: 0.5}, departures={1: 3})
     >>> print(f"{queue.rho:.6f} {queue.special_arrivals[1]:.6f} {queue.number_in_system().mean():.6f}")
     0.728714 0.686141 2.686141
     """
 
+    _rho: float | None = None
+    _gap = 0.0
+    """The special arrivals of size k beyond the least, over rho^k."""
+
+    def __init__(self, arrivals: StreamLike, departures: StreamLike, rho: float | None = None) -> None:
+        super().__init__(arrivals, departures)
+        if rho is None:
+            return
+        if not 0 < (rho := check.number("rho", rho)) < 1:
+            raise ParameterError(f"rho must be strictly between 0 and 1, not {rho!r}.")
+        least, rate = self._stable_decay, -math.log(rho)
+        if rate > least * (1 + 1e-12) + EPSILON:
+            raise ParameterError(f"rho must be at least {math.exp(-least):.15g} for these streams, not {rho!r}.")
+        self._define(**self._arguments, rho=rho)
+        if rate < least * (1 - 1e-12) - EPSILON:
+            self.__dict__.update(_decay=rate, _gap=decay.surplus(self._arrivals, self._departures, rate, self._spare))
+            if isinstance(self._tails, UncutTransforms):
+                self._tails.__dict__["decay"] = rate
+
     @property
     def rho(self) -> float:
         """The ratio of the geometric law: P(n tasks) = (1 - rho) rho^n. It is not the load."""
-        return math.exp(-self._stable_decay)
+        return self._rho or math.exp(-self._stable_decay)
 
     @property
     def special_arrivals(self) -> dict[int, float]:
@@ -191,7 +289,9 @@ class GeometricBatchQueue(_BatchModel):
     @property
     def special_throughput(self) -> float:
         """The tasks that come in special batches, per unit time."""
-        return -math.expm1(-self._stable_decay) * self._special.task_rate
+        rate = self._stable_decay
+        least = decay.special_stream(self._arrivals, rate).task_rate if self._gap else self._special.task_rate
+        return -math.expm1(-rate) * least + (self._gap and self._gap / math.expm1(rate))
 
     @property
     def discard_throughput(self) -> float:
@@ -202,6 +302,7 @@ class GeometricBatchQueue(_BatchModel):
 
     def reversed(self) -> "GeometricBatchQueue":
         """This queue with time running backwards: the same rho, with special and partial batches swapped."""
+        self._require_minimal("reverse of the same kind")
         rate = self._stable_decay
         if rate == math.inf:
             raise ParameterError("A queue without arrivals has no reverse, as that would have no departures.")
@@ -211,6 +312,11 @@ class GeometricBatchQueue(_BatchModel):
         # The new rates are rounded, which near load 1 would move rho. So the spare capacity comes from the old ones.
         spare = decay.reversed_spare(self._arrivals, self._departures, rate, self._spare)
         return geometric_queue(arrivals, departures, spare if rate * departures.largest < 1 else None, rate)
+
+    def heavy_traffic(self) -> BatchHeavyTraffic:
+        """The Brownian limit, in this queue's own units."""
+        self._require_minimal("Brownian limit")
+        return BatchHeavyTraffic(self)
 
     @lazy
     def _decay(self) -> float:
@@ -224,18 +330,38 @@ class GeometricBatchQueue(_BatchModel):
 
     @lazy
     def _special(self) -> Stream:
-        return decay.special_stream(self._arrivals, self._decay)
+        least = decay.special_stream(self._arrivals, self._decay)
+        if not self._gap:
+            return least
+        decay.require_tabulable(
+            reach := max(least.largest, math.ceil(60 / self._decay)), "The special arrivals of this queue"
+        )
+        more = self._gap * np.exp(-self._decay * np.arange(reach + 1))
+        return Stream.from_table(more + totals_at(least.sizes, least.rates, reach + 1))
+
+    def _require_minimal(self, what: str) -> None:
+        if self._gap:
+            raise ParameterError(f"With a rho above the least, the queue has no {what}. Leave rho out.")
+
+    def _time_scales(self) -> tuple[float, float]:
+        relaxation, rare = super()._time_scales()
+        return relaxation + (self._gap and 4 / self._decay / self._spare), rare
+
+    def _length_at(self, t: float, initial: int) -> CountDistribution:
+        return length_at(self, self._special, self._decay, t, initial)
 
     def _solve_length(self) -> CountDistribution:
         return geometric(self._decay, decay.DECAY_ROUNDING)
 
     def _ahead(self, rows: int) -> Ahead:
-        return stay.geometric_ahead(self._departures, self._decay, self._arrivals.largest, 0)
+        return delay.geometric_ahead(self._departures, self._decay, self._arrivals.largest, 0)
 
     def _moves(self) -> list[Move]:
         return [*super()._moves(), Move.of(self._special, None, 0, needs_empty=True)]
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._rho is not None:
+            return super().__reduce__()
         known = self.__dict__
         return geometric_queue, (self._arrivals, self._departures, known.get("_spare"), known.get("_decay"))
 

@@ -1,14 +1,18 @@
-"""The generalised Dickman law: the sum of exp(-age) over Poisson arrivals of rate theta."""
+"""The generalised Dickman law: the sum of exp(-age) over Poisson arrivals of rate theta.
+
+Its density solves the delay equation x f(x) = theta P(x - 1 < X <= x), taken by the method of steps. For a large theta,
+log E[exp(s X)] = theta times the integral from 0 to 1 of (exp(s u) - 1) / u du is inverted instead.
+"""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from fastq._late import special
 from fastq.laws.quadrature import gauss_panels, to_legendre, unit_rule
-from fastq.models.infinite_server.saddle import SaddleLadder
+from fastq.models.infinite_server.saddlepoint import SaddlepointInverse
 from fastq_kernels.arrays import Complexes, Floats
 
 LARGEST_DELAYED = 20.0
@@ -92,19 +96,21 @@ def _integration_matrix() -> Floats:
     return legendre.legval(2 * unit_rule(_ORDER)[0] - 1, primitives) / 2
 
 
-def inverted_dickman(theta: float) -> SaddleLadder:
+def inverted_dickman(theta: float) -> SaddlepointInverse:
     """For a theta so large that the characteristic function dies out quickly."""
+    depths = min(-log_first_mass(theta), 650.0), 650.0
+    return SaddlepointInverse(theta, partial(_centred, theta), partial(_spread, theta), depths)
 
-    def centred(s: Complexes) -> Complexes:
-        """theta times the sum over k >= 2 of s^k / (k k!)."""
-        series = np.zeros(len(s), complex)
-        small = np.where(np.abs(s) < 2, s, 0)
-        for k in range(30, 1, -1):
-            series = (series + 1 / k) * small / k
-        closed = -np.euler_gamma - np.log(-s) - special.exp1(-s) - s
-        return np.where(np.abs(s) < 2, series * small, closed).astype(complex) * theta
 
-    def spread(s: float) -> float:
-        return math.sqrt(theta * ((1 + (s - 1) * math.exp(s)) / s**2 if abs(s) > 1e-3 else 0.5 + s / 3))
+def _centred(theta: float, s: Complexes) -> Complexes:
+    """theta times the sum over k >= 2 of s^k / (k k!)."""
+    series = np.zeros(len(s), complex)
+    small = np.where(np.abs(s) < 2, s, 0)
+    for k in range(30, 1, -1):
+        series = (series + 1 / k) * small / k
+    closed = -np.euler_gamma - np.log(-s) - special.exp1(-s) - s
+    return np.where(np.abs(s) < 2, series * small, closed).astype(complex) * theta
 
-    return SaddleLadder(theta, centred, spread, (min(-log_first_mass(theta), 650.0), 650.0))
+
+def _spread(theta: float, s: float) -> float:
+    return math.sqrt(theta * ((1 + (s - 1) * math.exp(s)) / s**2 if abs(s) > 1e-3 else 0.5 + s / 3))

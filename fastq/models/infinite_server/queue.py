@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._types import CountLike, DurationLike, RateLike, Seed
 from fastq._value import Model, lazy
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.closed_form import normal
@@ -14,13 +15,13 @@ from fastq.laws import CountLaw, DurationLaw, as_count, as_duration
 from fastq.laws.counts import LARGEST_COUNT
 from fastq.laws.named import Geometric
 from fastq.laws.rates import ConstantRate, RateLaw, as_rate
-from fastq.models.infinite_server.ages import Ages
-from fastq.models.infinite_server.batch_limit import batch_limit
-from fastq.models.infinite_server.batches import chance_of_at_least
-from fastq.models.infinite_server.jumps import balanced_weights, ordered_means
-from fastq.models.infinite_server.occupancy import Occupancy
-from fastq.models.infinite_server.paths import PathSimulator
+from fastq.models.infinite_server.batch_pgf import chance_of_at_least
+from fastq.models.infinite_server.length import QueueLength
+from fastq.models.infinite_server.limits import batch_limit
+from fastq.models.infinite_server.poisson_rates import balanced_weights, ordered_means
 from fastq.models.infinite_server.simulated import SimulatedInfiniteServerQueue
+from fastq.models.infinite_server.simulator import PathSimulator
+from fastq.models.infinite_server.survival_integrals import SurvivalIntegrals
 from fastq.simulation.paths import path_request
 from fastq_kernels.arrays import Floats, Ints
 
@@ -46,7 +47,7 @@ class InfiniteServerQueue(Model):
     _batch: CountLaw
     _service: DurationLaw
 
-    def __init__(self, rate: Any, batch: Any, service: Any) -> None:
+    def __init__(self, rate: RateLike, batch: CountLike, service: DurationLike) -> None:
         self._define(
             rate=as_rate("rate", rate), batch=as_count("batch", batch), service=as_duration("service", service)
         )
@@ -61,14 +62,14 @@ class InfiniteServerQueue(Model):
 
     def number_in_system(self, t: float | None = None, initial: int = 0) -> CountDistribution:
         """The tasks present at time `t`, or in steady state. One whose service ends exactly at `t` is gone."""
-        return self._occupancy(t, check.integer("initial", initial, 0, LARGEST_COUNT))
+        return self._length(t, check.integer("initial", initial, 0, LARGEST_COUNT))
 
     def poisson_rates(self) -> dict[int, float]:
         """{j: the mean number of batches with exactly j tasks left}, in steady state.
 
         Those numbers are independent and Poisson. Sizes that are impossible or negligible are left out.
         """
-        sizes, rates = self._steady._jumps
+        sizes, rates = self._steady._poisson_rates
         return dict(zip(sizes.tolist(), rates.tolist()))
 
     def subqueue_covariance(self, t: float | None = None) -> float:
@@ -91,11 +92,11 @@ class InfiniteServerQueue(Model):
 
     def fluid_limit(self, t: float | None, initial: float = 0) -> float:
         """The path that the number in system follows as `rate` and `initial` grow together. It is the exact mean."""
-        return self._occupancy(t, check.number("initial", initial, 0)).mean()
+        return self._length(t, check.number("initial", initial, 0)).mean()
 
     def diffusion_limit(self, t: float | None = None, initial: float = 0) -> ContinuousDistribution:
         """The normal law that holds as `rate` and `initial` grow together. It has the exact mean and variance."""
-        law = self._occupancy(t, check.number("initial", initial, 0))
+        law = self._length(t, check.number("initial", initial, 0))
         if law.var() == math.inf:
             raise ParameterError(f"batch needs a finite variance for a normal limit, and {self._batch!r} has none.")
         return normal(law.mean(), law.var())
@@ -110,11 +111,20 @@ class InfiniteServerQueue(Model):
         """
         return self._steady_limit if t is None else self._limit(t)
 
-    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedInfiniteServerQueue:
-        """The steady state, from a budget of `events`: each batch drawn counts as an arrival and a departure."""
-        return SimulatedInfiniteServerQueue(self, events, seed, n_jobs)
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedInfiniteServerQueue:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` (two for each batch)."""
+        return SimulatedInfiniteServerQueue(self, events, seed, n_jobs, precision, statistic, controls)
 
-    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Any = None) -> Ints:
+    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The simulated number in system, as an array [replication, time]."""
         request = path_request(times, replications, seed)
         initial = check.integer("initial", initial, 0, LARGEST_COUNT)
@@ -127,33 +137,33 @@ class InfiniteServerQueue(Model):
             )
         return chance
 
-    def _ages(self, t: float | None) -> Ages:
+    def _ages(self, t: float | None) -> SurvivalIntegrals:
         if t is None:
             return self._steady._ages
         t = check.number("t", t, 0)
         # Only the latest time is kept, so that a loop over times holds no more memory than one.
-        latest: Ages | None = self.__dict__.get("_latest_ages")
+        latest: SurvivalIntegrals | None = self.__dict__.get("_latest_ages")
         if latest is None or latest.t != t:
-            latest = self.__dict__["_latest_ages"] = Ages(self._rate, self._service, t)
+            latest = self.__dict__["_latest_ages"] = SurvivalIntegrals(self._rate, self._service, t)
         return latest
 
-    def _occupancy(self, t: float | None, initial: float) -> Occupancy:
+    def _length(self, t: float | None, initial: float) -> QueueLength:
         if t is None:
             return self._steady
         key = (self._ages(t), initial)
         latest = self.__dict__.get("_latest_occupancy")
         if latest is None or latest[0] != key:
-            latest = self.__dict__["_latest_occupancy"] = key, Occupancy(key[0], self._batch, float(initial))
+            latest = self.__dict__["_latest_occupancy"] = key, QueueLength(key[0], self._batch, float(initial))
         return latest[1]
 
     @lazy
-    def _steady(self) -> Occupancy:
+    def _steady(self) -> QueueLength:
         if self._rate.final is None:
             raise ParameterError(
                 "A rate that keeps varying has no steady state. Give a time, as in number_in_system(t=10), follow it "
                 "with sample_paths(), or give rate as a number or a Piecewise."
             )
-        return Occupancy(_steady_ages(self._rate.final, self._service), self._batch, 0.0)
+        return QueueLength(_steady_ages(self._rate.final, self._service), self._batch, 0.0)
 
     def _limit(self, t: float | None) -> ContinuousDistribution:
         return batch_limit(self._ages(t), isinstance(self._batch.argument, Geometric))
@@ -163,7 +173,7 @@ class InfiniteServerQueue(Model):
         return self._limit(None)
 
 
-def balanced_batch_law(service: Any, largest: int) -> dict[int, float]:
+def balanced_batch_law(service: DurationLike, largest: int) -> dict[int, float]:
     """The {size: probability} on 1 to `largest` that gives every ordered sub-queue the same mean content.
 
     >>> {size: round(chance, 12) for size, chance in fq.balanced_batch_law(fq.Exponential(1), 2).items()}
@@ -176,11 +186,11 @@ def balanced_batch_law(service: Any, largest: int) -> dict[int, float]:
     return {size: chance for size, chance in enumerate(weights.tolist()) if chance}
 
 
-def _steady_ages(rate: float, service: DurationLaw) -> Ages:
+def _steady_ages(rate: float, service: DurationLaw) -> SurvivalIntegrals:
     if not math.isfinite(service.mean):
         raise UnstableError(
             f"The mean of service = {service!r} is infinite, so the load is too and there is no steady state. "
             "Give a time, as in number_in_system(t=10), or a service with a finite mean.",
             math.inf,
         )
-    return Ages(ConstantRate(rate), service, math.inf)
+    return SurvivalIntegrals(ConstantRate(rate), service, math.inf)

@@ -1,91 +1,31 @@
 """The simulated view: independent snapshots of the steady state, each built from the batches of its own past."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastq._value import lazy
+from fastq.distributions.estimate import Estimate
 from fastq.distributions.simulated import SimulatedCount
-from fastq.errors import TooLargeError
-from fastq.laws import CountLaw, DurationLaw
-from fastq.laws.quadrature import panel_edges
-from fastq.models.infinite_server.ages import staying
-from fastq.models.infinite_server.paths import BLOCK, Points, draw_sizes, require_countable
-from fastq.simulation.tally import CountTally, pooled_count
-from fastq.simulation.threads import Job, run_jobs
-from fastq.simulation.view import SimulatedView, generators
+from fastq.laws import CountLaw
+from fastq.laws.counts import FiniteCount
+from fastq.models.infinite_server.batch_pgf import chance_of_at_least
+from fastq.models.infinite_server.simulator import Past, require_countable
+from fastq.numerics.arrays import totals_at
+from fastq.numerics.budget import require_terms
+from fastq.simulation.experiment import Advance, Experiment, Rows
+from fastq.simulation.formulas import correlation, covariance, every, pair_sums
+from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.vectors import LANES
 
-_FEWEST_SNAPSHOTS, _REPLICATIONS = 16, 32
-
-
-class Past:
-    """The batches that came before a moment of steady state, however long ago.
-
-    Young ones are all drawn. Of the old, only those with a task left are: such a task is drawn, its batch is then
-    larger than most, and a batch with j left is kept one time in j, since any of them could have been the one drawn.
-    No past is cut off, so even a power-law service leaves no start-up bias.
-    """
-
-    def __init__(self, rate: float, batch: CountLaw, service: DurationLaw, most_batches: float) -> None:
-        self._batch, self._service = batch, service
-        edges = _ages(service)
-        stays = staying(service, edges[:-1])
-        try:
-            sizes, chances = batch.atoms()
-            self._sizes, self._by_task = sizes, np.cumsum(sizes * chances)
-            young = batch.mean * stays >= 1
-        except TooLargeError:
-            edges = edges[: np.count_nonzero(stays * batch.mean > 1e-15) + 1]
-            young = np.ones(len(edges) - 1, bool)
-        self._young = min(int(young.sum()), 1)
-        edges = np.delete(edges, np.arange(1, young.sum()))
-        self._ceilings = staying(service, edges[:-1])
-        levels = rate * np.where(np.arange(len(edges) - 1) < self._young, 1.0, batch.mean * self._ceilings)
-        masses = np.append(0.0, np.cumsum(np.diff(edges) * levels))
-        self.full_cost = float(masses[-1])
-        if self.full_cost > most_batches:
-            edges = np.minimum(edges, np.interp(most_batches, masses, edges))
-        self._points = Points(edges[:-1], edges[1:], levels)
-        self.cost = self._points.mass
-        """The mean number of batches drawn for a snapshot."""
-
-    def _tasks_left(self, rng: np.random.Generator, count: int) -> Ints:
-        ages, panels = self._points.draw(rng, count)
-        stays, left = staying(self._service, ages), np.zeros(count, np.int64)
-        young = np.flatnonzero(panels < self._young)
-        left[young] = rng.binomial(draw_sizes(self._batch, rng, len(young)), stays[young])
-        old = np.flatnonzero(panels >= self._young)
-        if len(old := old[rng.random(len(old)) * self._ceilings[panels[old]] < stays[old]]):
-            sizes = self._sizes[np.searchsorted(self._by_task, (1 - rng.random(len(old))) * self._by_task[-1])]
-            found = 1 + rng.binomial(sizes - 1, stays[old])
-            left[old] = found * (rng.random(len(old)) * found < 1)
-        return left
-
-    def snapshots(self, rng: np.random.Generator, count: int) -> Iterator[Ints]:
-        """The levels of `count` snapshots that have at least one batch each, in slices, some of them empty."""
-        at_once = max(int(BLOCK / (1 + self.cost)), 1)
-        for done in range(0, count, at_once):
-            first_batch = -np.log1p(rng.random(min(at_once, count - done)) * math.expm1(-self.cost))
-            ends = np.append(0, np.cumsum(1 + rng.poisson(np.maximum(self.cost - first_batch, 0.0))))
-            levels = np.zeros(len(first_batch), np.int64)
-            for start in range(0, ends[-1], 2 * BLOCK):
-                size = int(min(2 * BLOCK, ends[-1] - start))
-                levels += np.diff(np.append(0, np.cumsum(self._tasks_left(rng, size)))[np.clip(ends - start, 0, size)])
-                yield levels[:0]
-            yield levels
+if TYPE_CHECKING:
+    from fastq.models.infinite_server.queue import InfiniteServerQueue
 
 
-def _ages(service: DurationLaw) -> Floats:
-    """Edges from 0, between which q falls by half at most, and then doubling ones for as long as it still falls."""
-    edges = panel_edges(service)
-    if service.high == math.inf:
-        older = np.ldexp(edges[-1], np.arange(max(int(960 - math.log2(edges[-1])), 1)))
-        falling = np.append(np.diff(staying(service, older)) < 0, False)
-        edges = np.append(edges, older[1 : falling.argmin() + 1])
-    halvings = np.floor(2 * np.log2(np.maximum(staying(service, edges), 1e-320)))
-    return edges[np.append(True, np.diff(halvings) < 0) | (edges == edges[-1])]
+Batches = Iterator[tuple[Ints, Ints, Ints]]
 
 
 class SimulatedInfiniteServerQueue(SimulatedView):
@@ -97,41 +37,127 @@ class SimulatedInfiniteServerQueue(SimulatedView):
     True
     """
 
+    _model: "InfiniteServerQueue"
+
     def number_in_system(self) -> SimulatedCount:
         """The tasks present, from independent snapshots."""
-        needed, law = self._sampled
-        self._warn_if_short(needed)
-        return law
+        return self._law(self._levels)
+
+    def subqueue_covariance(self) -> Estimate:
+        """Between the sub-queues that take the first and the second task of each batch."""
+        return self._estimate(self._pairs, covariance, (-math.inf, math.inf))
+
+    def subqueue_correlation(self) -> Estimate:
+        """Between the same two sub-queues."""
+        return self._estimate(self._pairs, correlation, (-1, 1))
+
+    def ordered_subqueue_means(self) -> Floats:
+        """Entry i is the mean content of the sub-queue that takes the (i + 1)-th shortest task of each batch."""
+        return self._numbers(self._ordered, every)
 
     @lazy
-    def _sampled(self) -> tuple[float, SimulatedCount]:
-        model, batches = self._model, self._events / 2
-        ages, batch = model._ages(None), model._batch
-        require_countable(model.load)
-        past = Past(ages.rate.long_run, batch, ages.service, batches / _FEWEST_SNAPSHOTS)
-        snapshots = int(min(max(batches / max(past.cost, 1e-300), _FEWEST_SNAPSHOTS), 2.0**62))
-        replications = min(snapshots, _REPLICATIONS)
-        # A tally is exact near 0 only. The level is never twelve standard deviations under its mean.
-        variance = ages.integral(1) * batch.moment(2)
-        whole = past.cost >= past.full_cost * (1 - 1e-12)
-        floor = int(max(model.load - 12 * math.sqrt(variance), 0)) if whole and model.load else 0
+    def _levels(self) -> "_Levels":
+        return _Levels(self._model, self._model._batch, self._events)
 
-        def count(rng: np.random.Generator, size: int) -> Job[CountTally]:
-            tally = CountTally()
-            occupied = int(rng.binomial(size, -math.expm1(-past.cost)))
-            if occupied < size:
-                tally.add(np.zeros((1, 1), np.int64))
-                tally.counts[0] += size - occupied - 1
-            for levels in past.snapshots(rng, occupied):
-                if len(levels):
-                    tally.add(np.maximum(levels - floor, 0).reshape(-1, 1))
-                yield
-            return tally
+    @lazy
+    def _pairs(self) -> "_Pairs":
+        """Only the first two tasks of a batch matter."""
+        two, some = self._model._paired(), chance_of_at_least(self._model._batch, 1)
+        chances = np.array([1 - some, some - two, two])
+        return _Pairs(self._model, FiniteCount(np.flatnonzero(chances > 0), chances[chances > 0]), self._events)
 
-        jobs = [count(rng, snapshots // replications) for rng in generators(self._seed, replications)]
-        law = pooled_count(run_jobs(jobs, self._n_jobs))
-        if floor:
-            law = SimulatedCount(law._values + floor, law._weights, law._centres + floor, law._highest + floor)
+    @lazy
+    def _ordered(self) -> "_Ordered":
+        return _Ordered(self._model, self._model._batch, self._events)
+
+
+class _Snapshots(Experiment):
+    """A row is a snapshot that has a batch, with the run of empty ones before it. A batch is two events."""
+
+    relaxation, moments, seconds = 0.0, 0, 4e-8
+
+    def __init__(self, model: "InfiniteServerQueue", batch: CountLaw, events: int | None) -> None:
+        self._ages, self._batch = model._ages(None), batch
+        self._load = model.load and model.load * batch.mean / model._batch.mean
+        require_countable(self._load)
+        self._past = past = Past(self._ages.rate.long_run, batch, self._ages.service, (events or math.inf) / 2 / LANES)
+        self._occupied = -math.expm1(-past.cost)
         # The mean rests on the batches that carry the tasks, which may be rare.
-        rarity = min(batch.moment(2) / batch.mean**2 * min(batch.mean, 1.0), 1e6) if model.load else 0.0
-        return max(2 * _FEWEST_SNAPSHOTS * past.full_cost, 400 * rarity), law
+        rarity = min(batch.moment(2) / batch.mean**2 * min(batch.mean, 1.0), 1e6) if self._load else 0.0
+        self.rare, self.fewest = 4 * rarity, 2 * LANES * past.full_cost
+
+    def stride(self, most: float, controlled: bool) -> float:
+        return 2 * self._past.cost / self._occupied if self._occupied else most
+
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Advance:
+        def advance(rows: int, observed: bool) -> Iterator[Rows]:
+            empties = np.floor(rng.standard_exponential((rows, LANES)) / max(self._past.cost, 1e-30)).sum(axis=0)
+            rows *= self._occupied > 0
+            yield (yield from self._observe(rng, self._past.batches(rng, rows * LANES), rows, empties))
+
+        return advance
+
+    def _observe(
+        self, rng: np.random.Generator, batches: Batches, rows: int, empties: Floats
+    ) -> Generator[Rows, None, Rows]:
+        raise NotImplementedError
+
+
+class _Levels(_Snapshots):
+    scales = (None,)
+
+    def __init__(self, model: "InfiniteServerQueue", batch: CountLaw, events: int | None) -> None:
+        super().__init__(model, batch, events)
+        if self._load and self._past.cost >= self._past.full_cost * (1 - 1e-12):
+            # The level is never twelve standard deviations under its mean.
+            self.floor = int(max(self._load - 12 * math.sqrt(self._ages.integral(1) * batch.moment(2)), 0))
+
+    def _observe(
+        self, rng: np.random.Generator, batches: Batches, rows: int, empties: Floats
+    ) -> Generator[Rows, None, Rows]:
+        levels = np.zeros((rows + 1) * LANES)
+        for snapshots, left, _ in batches:
+            levels += totals_at(snapshots, left.astype(float), len(levels))
+            yield Rows()
+        return Rows([np.maximum(levels - self.floor, 0).reshape(-1, LANES)], _weights(rows, empties))
+
+
+class _Pairs(_Snapshots):
+    def _observe(
+        self, rng: np.random.Generator, batches: Batches, rows: int, empties: Floats
+    ) -> Generator[Rows, None, Rows]:
+        contents = np.zeros((2, (rows + 1) * LANES))
+        for snapshots, left, sizes in batches:
+            second = np.where((left == 1) & (sizes == 2), rng.integers(2, size=len(left)), left // 2)
+            contents += [
+                totals_at(snapshots, tasks.astype(float), contents.shape[1]) for tasks in (left - second, second)
+            ]
+            yield Rows()
+        x, y = contents.reshape(2, -1, LANES)
+        return Rows(sums=pair_sums(x, y, _weights(rows, empties)))
+
+
+class _Ordered(_Snapshots):
+    """The tasks that a batch has left are its longest."""
+
+    @lazy
+    def _largest(self) -> int:
+        largest = int(self._batch.atoms(1e-18 * min(self._batch.mean, 1.0) or 1e-18)[0][-1])
+        require_terms(4 * LANES * largest, "This measure", "Use the exact view.")
+        return largest
+
+    def _observe(
+        self, rng: np.random.Generator, batches: Batches, rows: int, empties: Floats
+    ) -> Generator[Rows, None, Rows]:
+        steps = np.zeros((self._largest + 2) * LANES)
+        for snapshots, left, sizes in batches:
+            for sign, places in ((1, sizes - left), (-1, sizes)):
+                np.add.at(steps, (1 + np.minimum(places, self._largest)) * LANES + snapshots % LANES, sign * 1.0)
+            yield Rows()
+        sums = np.cumsum(steps.reshape(-1, LANES), axis=0)[:-1]
+        sums[0] = rows + empties
+        return Rows(sums=sums)
+
+
+def _weights(rows: int, empties: Floats) -> Floats:
+    return np.vstack([np.ones((rows, LANES)), empties])

@@ -1,14 +1,16 @@
 """What all models with several nodes share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._types import Seed
 from fastq._value import Model, lazy
-from fastq.laws import Stream, as_departures
-from fastq.simulation.lanes import LaneSystem, Move, starting_levels
-from fastq.simulation.paths import path_request
+from fastq.laws import Stream
+from fastq.simulation.lanes import LaneSystem, Move
+from fastq.simulation.paths import path_request, starting_levels
 from fastq_kernels.arrays import Ints
 
 
@@ -16,11 +18,16 @@ class NetworkModel(Model):
     departures: list[dict[int, float]]
     _departures: list[Stream]
 
-    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: Any = 0, seed: Any = None) -> Ints:
+    def sample_paths(
+        self, times: ArrayLike, replications: int = 1, initial: int | Sequence[int] = 0, seed: Seed = None
+    ) -> Ints:
         """The numbers in system at `times`, as [replication, time, node]. `initial` is for every node, or a list."""
         nodes = len(self._departures)
         request, start = path_request(times, replications, seed, nodes), starting_levels(initial, nodes)
         return self._lanes.paths(request, start)
+
+    def _nodes(self) -> int:
+        return len(self._departures)
 
     def _checked_node(self, node: Any) -> int:
         return check.integer("node, which counts from 0,", node, 0, len(self._departures) - 1)
@@ -31,8 +38,3 @@ class NetworkModel(Model):
 
     def _moves(self) -> list[Move]:
         raise NotImplementedError
-
-
-def checked_departures(departures: Any) -> list[Stream]:
-    given = check.sequence("departures", departures, "streams, one for each node")
-    return [as_departures(f"departures[{node}]", stream) for node, stream in enumerate(given)]

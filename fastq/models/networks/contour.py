@@ -1,19 +1,30 @@
-"""The second route to a geometric tandem's sojourn time: formula (4.6) of Bor's thesis, made stable."""
+"""The second route to a geometric tandem's sojourn time: formula (4.6) of Bor's thesis, made stable.
 
-from typing import Any
+    E[exp(-s0 T0 - s1 T1)] = values(s0, s1) / values(0, 0),
+
+with `values` the double contour integral of `contour_rule`. Numerical Laplace inversion then gives the law.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fastq import _checks as check
 from fastq._value import View, lazy, remembered
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.inverted import InvertedDistribution
 from fastq.errors import AccuracyError, warn_approximation
 from fastq.inversion import Transform, talbot
-from fastq.models.batch.stay import require_likely
-from fastq.models.batch.tagged import Position
-from fastq.models.networks.contour_rule import Rule
-from fastq.models.networks.transit import Path, Transit, checked_part, checked_path, checked_points, like_points
+from fastq.laws.positions import Position
+from fastq.models.batch.delay import require_likely
+from fastq.models.networks.arguments import Path, checked_part, checked_path
+from fastq.models.networks.contour_rule import TrapezoidRule
+from fastq.models.networks.transit import Transit
 from fastq_kernels.arrays import Complexes, Floats
+
+if TYPE_CHECKING:
+    from fastq.models.networks.geometric_tandem import GeometricTandem
 
 WORST_ERROR = 1e-7
 
@@ -23,15 +34,15 @@ class _Contours:
 
     def __init__(self, transit: Transit, path: Path) -> None:
         self.transit, self.path = transit, path
-        self.rule = Rule(transit, path, 10, 1e-13)
+        self.rule = TrapezoidRule(transit, path, 10, 1e-13)
         self.scale = 1.0
         while self.rule.probability < 0.1 * self.scale and self.scale > 1e-30:
             self.scale = max(self.rule.probability, 1e-12 * self.scale)
-            self.rule = Rule(transit, path, 10, 1e-13 * self.scale)
+            self.rule = TrapezoidRule(transit, path, 10, 1e-13 * self.scale)
 
     @lazy
-    def second(self) -> Rule:
-        return Rule(self.transit, self.path, 5, 1e-15 * self.scale)
+    def second(self) -> TrapezoidRule:
+        return TrapezoidRule(self.transit, self.path, 5, 1e-15 * self.scale)
 
     def checked(self, s0: Complexes, s1: Complexes) -> Complexes:
         """The values before they are normalised. A rare path's are small differences, so they are computed twice."""
@@ -104,6 +115,7 @@ class ContourView(View):
     True
     """
 
+    _model: "GeometricTandem"
     _call = "by_contour()"
 
     def sojourn_time(
@@ -114,13 +126,12 @@ class ContourView(View):
         return self._sojourn(self._path(position, enters, leaves), node)
 
     def sojourn_lst(
-        self, s0: Any, s1: Any, position: Position = "random", enters: str = "any", leaves: str = "any"
+        self, s0: ArrayLike, s1: ArrayLike, position: Position = "random", enters: str = "any", leaves: str = "any"
     ) -> Any:
         """E[exp(-s0 T0 - s1 T1)] for the times at the two nodes."""
-        first, last = checked_points(s0, s1)
         contours = self._contours(self._path(position, enters, leaves))
-        values = contours.checked(first.ravel(), last.ravel()) / require_likely(contours.rule.probability)
-        return like_points(values, s0, s1)
+        values = check.joint_points(contours.checked, laplace=True, s0=s0, s1=s1)
+        return values / require_likely(contours.rule.probability)
 
     def path_probability(self, position: Position = "random", enters: str = "any", leaves: str = "any") -> float:
         """The share of the tasks in transit that meet the conditions."""

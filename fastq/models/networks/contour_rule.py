@@ -1,21 +1,31 @@
-"""The joint transform of a geometric tandem's sojourn times, as two contour integrals by the trapezoid rule."""
+"""The joint transform of a geometric tandem's sojourn times, as two contour integrals by the trapezoid rule.
+
+Each node's transform is a generating function f(z) in the number of tasks found, which is geometric with ratio rho.
+Given that k more are present, its mean is Cauchy's integral
+
+    (1 - rho) / (2 pi i) times the integral of f(z) z^-k / (z - rho) dz,
+
+round a circle inside the unit one, plus the residue at rho if that lies outside. The rule converges geometrically.
+`batch.delay` computes the same exits apart from this module, so that the two routes check each other.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastq._arrays import tail_sums
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
-from fastq.models.batch.stay import require_likely
-from fastq.models.batch.tagged import places
-from fastq.models.networks.transit import Path, Transit
+from fastq.laws.positions import places
+from fastq.models.batch.delay import require_likely
+from fastq.models.networks.arguments import Path
+from fastq.models.networks.transit import Transit
+from fastq.numerics.arrays import tail_sums
 from fastq.simulation.threads import Job, run_jobs
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.complex_lanes import joined, split
-from fastq_kernels.contour import Circle, first_node, join_nodes, last_node
-from fastq_kernels.contour_roots import low_degree_roots, swept_roots
+from fastq_kernels.solvers.contour import Circle, first_node, join_nodes, last_node
+from fastq_kernels.solvers.contour_roots import low_degree_roots, swept_roots
 from fastq_kernels.vectors import LANES
 
 MOST_WORK = 10**8
@@ -59,8 +69,8 @@ def _circle(departures: Stream, decay: float, rows: int, shifts: int, growth: fl
     np.cumsum(padded[np.add.outer(np.arange(rows), np.arange(len(rates)))], axis=0, out=exits[:rows])
     exits[rows] = tail_sums(rates)
     return Points(
-        -np.expm1(np.outer(logs, departures.sizes)) @ departures.rates,
-        np.exp(np.outer(logs, np.arange(len(rates)))) @ exits.T,
+        -np.expm1(np.outer(logs, departures.sizes)) @ departures.rates,  # type: ignore[arg-type]
+        np.exp(np.outer(logs, np.arange(len(rates)))) @ exits.T,  # type: ignore[arg-type]
         weights * complex(-math.expm1(-decay)),
     )
 
@@ -79,7 +89,7 @@ def _boundary_coefficients(arrivals: Floats, special: Floats, departures: Floats
     return np.diff(fixed, prepend=0.0)
 
 
-class Rule:
+class TrapezoidRule:
     """The transform of one path, at one resolution."""
 
     def __init__(self, transit: Transit, path: Path, growth: float, tolerance: float) -> None:

@@ -1,43 +1,30 @@
 """Networks of geometric batch queues, whose nodes are independent in steady state."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fastq import _checks as check
-from fastq._arrays import totals_at
+from fastq._types import RebatchLike, RoutingLike, Seed, StreamLike
 from fastq._value import lazy, remembered
 from fastq.distributions import CountDistribution
-from fastq.distributions.simulated import SimulatedCount
 from fastq.distributions.tabulated import geometric
 from fastq.errors import ParameterError, require_stable
 from fastq.laws import Stream, as_stream
+from fastq.laws.streams import NO_STREAM
 from fastq.models.batch.queues import GeometricBatchQueue, geometric_queue
-from fastq.models.batch.simulated import LaneView, rare_time
 from fastq.models.networks import routing as routes
-from fastq.models.networks.base import NetworkModel, checked_departures
+from fastq.models.networks.arguments import checked_departures, checked_rebatch, checked_routing
+from fastq.models.networks.base import NetworkModel
 from fastq.models.networks.routing import Links, Table
+from fastq.models.networks.simulated import SimulatedNetwork
 from fastq.models.networks.traffic import Traffic, solve_feedback, solve_traffic
+from fastq.numerics.arrays import EPSILON, totals_at
+from fastq.simulation.lane_view import rare_time
 from fastq.simulation.lanes import Move
 from fastq_kernels.arrays import Floats
-
-NO_STREAM = Stream.from_table(np.zeros(1))
-
-
-class SimulatedNetwork(LaneView):
-    """A geometric network in steady state, by simulation.
-
-    >>> network = fq.GeometricNetwork(arrivals=[{1: 1}], departures=[{1: 4}], routing=[[0.5]])
-    >>> round(network.simulate(events=10**7, seed=1).number_in_system(0).mean(), 1)
-    1.0
-    """
-
-    def number_in_system(self, node: int) -> SimulatedCount:
-        """The tasks at a node, averaged over time."""
-        node = self._model._checked_node(node)
-        self._model._require_stable()
-        return self._length(node)
 
 
 class ProductForm(NetworkModel):
@@ -87,7 +74,7 @@ class ProductForm(NetworkModel):
         return np.array([stream.task_rate for stream in self._departures])
 
     def _require_stable(self) -> None:
-        for node in np.flatnonzero(self._traffic.spares <= 2.0**-52 * self._capacities):
+        for node in np.flatnonzero(self._traffic.spares <= EPSILON * self._capacities):
             require_stable(float(self.load[node]), False, f"Node {node}")
 
     def _moves(self) -> list[Move]:
@@ -146,7 +133,13 @@ class GeometricNetwork(ProductForm):
     _routing: Any
     _rebatch: routes.Rebatch | None
 
-    def __init__(self, arrivals: Any, departures: Any, routing: Any, rebatch: Any = None) -> None:
+    def __init__(
+        self,
+        arrivals: Sequence["StreamLike | None"],
+        departures: Sequence[StreamLike],
+        routing: RoutingLike,
+        rebatch: "RebatchLike | None" = None,
+    ) -> None:
         served = checked_departures(departures)
         given = check.sequence("arrivals", arrivals, "streams or None, one for each node")
         if len(given) != len(served):
@@ -157,13 +150,22 @@ class GeometricNetwork(ProductForm):
         self._define(
             arrivals=[None if s is None else as_stream(f"arrivals[{j}]", s) for j, s in enumerate(given)],
             departures=served,
-            routing=routes.checked_routing(routing, len(served)),
-            rebatch=routes.checked_rebatch(rebatch, len(served)),
+            routing=checked_routing(routing, len(served)),
+            rebatch=checked_rebatch(rebatch, len(served)),
         )
 
-    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedNetwork:
-        """The steady state, from a budget of `events` batch arrivals and departures, warm-up included."""
-        return SimulatedNetwork(self, events, seed, n_jobs)
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedNetwork:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
+        return SimulatedNetwork(self, events, seed, n_jobs, precision, statistic, controls)
 
     def _outside(self) -> list[Stream]:
         return [stream or NO_STREAM for stream in self._arrivals]

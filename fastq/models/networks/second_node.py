@@ -1,20 +1,21 @@
-"""The second node of a standard tandem, with only the first node's length cut off.
+"""The second node of a standard tandem, by the generating-function method, with only the first node's length cut off.
 
 Let P(y) be the row vector, over node 0's length, of generating functions in node 1's. Then P(y) B(y) is the sum over
 j of u_j c_j(y), where B is banded and the u_j are P's own first Taylor coefficients. Cauchy's integral on a circle
 just outside the unit one turns that into a linear system for the u_j, which GMRES solves in a few dozen steps.
+
+If node 1 keeps up with a node 0 that never runs short, its law forgets node 0's length once that is long. A short chain
+then shows that law, and stands for the whole geometric tail of node 0.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from fastq._late import sparse_linalg
-from fastq._moments import raw_from_factorial
 from fastq._value import lazy
 from fastq.distributions import CountDistribution
 from fastq.distributions.tabulated import WORST_ERROR
@@ -22,10 +23,13 @@ from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
 from fastq.models.batch import BatchQueue
 from fastq.models.batch.decay import TRIMMED, partial_rate, spare_capacity, trimmed
+from fastq.models.networks.first_node import Factors, by_bands, by_root
+from fastq.models.networks.interior import interior_inverse
+from fastq.numerics.moments import raw_from_factorial
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.banded import POINTS, factor_bands, solve_bands
 from fastq_kernels.complex_lanes import joined, split
-from fastq_kernels.filon import taylor_coefficients
+from fastq_kernels.numerics.filon import taylor_coefficients
+from fastq_kernels.solvers.banded import POINTS
 
 MOST_PRODUCTS = 3 * 10**9
 """In one step of GMRES."""
@@ -33,13 +37,9 @@ MOST_STORED_BYTES = 2**30
 
 _NODES, _WEIGHTS = legendre.leggauss(POINTS)
 _TO_SERIES = legendre.legvander(_NODES, POINTS - 1) * _WEIGHTS[:, None] * (np.arange(POINTS) + 0.5)
-_PANEL_TOLERANCE = 1e-10
-
-
-class _Factors(NamedTuple):
-    band: Floats
-    repeated: int
-    positive: bool
+_SERIES_TOLERANCE, _RULE_TOLERANCE = 1e-10, 1e-6
+"""For the last terms of a panel's series. Gauss's rule needs less, since it is exact for twice as many terms."""
+_SETTLED = 1e-11
 
 
 @dataclass
@@ -47,7 +47,7 @@ class _Panel:
     low: float
     high: float
     logs: Complexes
-    factors: _Factors | None = None
+    factors: Factors | None = None
     """None if there is no room to keep them."""
 
 
@@ -58,33 +58,29 @@ class SecondNode(CountDistribution):
         self._step = math.gcd(*(int(np.gcd.reduce(stream.sizes)) for stream in streams))
         arrivals, first, second = (Stream(stream.sizes // self._step, stream.rates) for stream in streams)
         upstream = BatchQueue(arrivals, first).number_in_system()
-        self._states = int(upstream.isf(1e-16)) + arrivals.largest + first.largest + 1
-        self._sizes = _, depth, reach = arrivals.largest, first.largest, second.largest
-        self._require_affordable(max(depth, reach) * math.pi / 5)
-        self._up, self._down, self._second, self._forwards = arrivals.table(), first.table(), second, forwards
-        self._upstream = upstream.pmf(np.arange(self._states))
-        spare = spare_capacity(arrivals, second) + (0 if forwards else partial_rate(first, self._upstream[:depth]))
+        self._all_states = states = int(upstream.isf(1e-16)) + arrivals.largest + first.largest + 1
+        self._sizes = top, depth, _ = arrivals.largest, first.largest, second.largest
+        self._first, self._second, self._forwards = first, second, forwards
+        self._states, margin = states, second.task_rate - first.task_rate
+        if margin > 0:
+            short = int(32 * (top + depth) + 200 * (first.square_rate + second.square_rate) / margin)
+            self._states = short if 3 * short < states else states
+        self._require_affordable(max(self._sizes[1:]) * math.pi / 5)
+        self._up, self._down = arrivals.table(), first.table()
+        dropped = 0 if forwards else partial_rate(first, upstream.pmf(np.arange(depth)))
+        spare = spare_capacity(arrivals, second) + dropped
 
-        tilt = min(1 / max(depth, reach), 4 * spare / second.square_rate)
-        self._require_affordable(max(depth, reach) * math.pi / 5 + math.log2(10 / max(depth, reach) / tilt))
-        while not self._factor(np.full(POINTS, tilt + 0j)).positive:
-            if (tilt := tilt / 1.5) < 1e-14:
-                raise AccuracyError("Node 1 is too near overload to solve. Use heavy_traffic().")
-        self._log_radius = tilt / 2
-
-        panels = self._panels()
-        self._boundary, unsettled = self._solve_boundary(panels, spare)
-        lengths = np.stack([np.ones(self._states), np.arange(self._states)])
-        sums = joined(
-            np.array(
-                [
-                    lengths @ self._solve(p.factors or self._factor(p.logs), self._boundary, self._mix(p.logs))
-                    for p in panels
-                ]
-            )
-        )
-        self._edges = np.array([0.0, *(panel.high for panel in panels)])
-        self._series, self._weighted_series = sums[:, 0] @ _TO_SERIES, sums[:, 1] @ _TO_SERIES
+        while True:
+            self._states = self._states if 3 * self._states < states else states
+            self._upstream = upstream.pmf(np.arange(self._states))
+            self._weights: Floats = np.stack([np.ones(self._states), np.arange(self._states)])
+            """What each state counts for in P(y), and in the same weighted by node 0's length."""
+            if self._states < states:
+                self._close(upstream)
+            if (unsettled := self._solve_all(spare)) < math.inf:
+                break
+            self._states *= 3
+        tilt = 2 * self._log_radius
 
         roughness = (
             np.abs(self._series[:, -2:]).sum(axis=1) * np.diff(self._edges) / np.hypot(self._edges[:-1], tilt / 2)
@@ -98,34 +94,88 @@ class SecondNode(CountDistribution):
         """E[Q0 Q1]."""
         return self._derivative(self._weighted_series, 1) * self._step**2
 
-    def _require_affordable(self, panels: float, refactored_rows: float = 0) -> None:
+    def _close(self, upstream: CountDistribution) -> None:
+        """The middle state stands for all from there on."""
+        middle = self._states // 2
+        beyond, lengths = upstream.sf(middle - 1), np.arange(middle)
+        mean = upstream.mean() - lengths @ self._upstream[:middle] if beyond > 0.01 else None
+        if mean is None:
+            mean = middle * beyond + upstream.sf(np.arange(middle, self._all_states)).sum()
+        self._weights[:, middle:] = 0
+        self._weights[:, middle] = np.array([beyond, mean]) / max(self._upstream[middle], 1e-300)
+
+    def _forgets(self, values: Complexes) -> float:
+        """How far P(y) moves if the tail is read off states well before or after the middle one."""
+        if self._states == self._all_states:
+            return 0.0
+        middle = self._states // 2
+        rows = np.array([middle, middle - middle // 4, middle - middle // 4 - 1, middle + middle // 4])
+        given = values[rows] / np.maximum(self._upstream[rows, None], 1e-300)
+        return float(np.abs(given[1:] - given[0]).max() * self._weights[0, middle] * self._upstream[middle])
+
+    def _solve_all(self, spare: float) -> float:
+        """Find each panel's series. Gives the error that the solves leave, or infinity if the chain is too short."""
+        widest = max(self._sizes[1:])
+        tilt = min(1 / widest, 4 * spare / self._second.square_rate)
+        self._require_affordable(self._likely_panels(tilt))
+        while not (factors := self._factor(np.full(POINTS, tilt + 0j))).positive:
+            if (tilt := tilt / 1.5) < 1e-14:
+                raise AccuracyError("Node 1 is too near overload to solve. Use heavy_traffic().")
+        self._log_radius = tilt / 2
+        self._require_affordable(self._likely_panels(tilt), factors.nbytes)
+
+        pending = self._panels()[::-1]
+        self._boundary, unsettled = self._solve_boundary(pending, spare)
+        edges, series, drift = [0.0], [], 0.0
+        while pending:
+            panel = pending.pop()
+            values = self._solve(panel.factors or self._factor(panel.logs), self._boundary, self._mix(panel.logs))
+            if self._is_rough(panel, values, _SERIES_TOLERANCE):
+                pending += self._halves(panel)
+                continue
+            edges.append(panel.high)
+            series.append(joined(self._weights @ values) @ _TO_SERIES)
+            if self._states < self._all_states and (drift := max(drift, self._forgets(joined(values)))) > _SETTLED:
+                return math.inf
+        self._edges = np.array(edges)
+        self._series, self._weighted_series = np.array(series).swapaxes(0, 1).copy()
+        return unsettled + 4 * drift
+
+    def _likely_panels(self, tilt: float) -> float:
+        """Sizes that nearly share a factor make a peak at each of its roots of unity, and each needs more panels."""
+        widest = max(self._sizes[1:])
+        near_one = math.log2(10 / widest / tilt)
+        return widest * math.pi / 5 * (1 + near_one / 2 * (min(self._sizes[1:]) > 1)) + near_one
+
+    def _require_affordable(self, panels: float, bytes_each: int = 0) -> None:
+        """Factors that there is no room to keep are made again at each step."""
         top, depth, reach = self._sizes
-        products = POINTS * (panels * self._states * (top + depth + 2 * reach) + 4 * refactored_rows * top * depth)
-        if products > MOST_PRODUCTS or self._states * (reach * 100 + 4 * POINTS) * 8 > MOST_STORED_BYTES:
+        width = 6 * len(self._first.sizes) if self._has_root else top + depth + top * depth / 8
+        products = POINTS * panels * self._states * (width + reach / 4)
+        remade_rows = max(panels * bytes_each - MOST_STORED_BYTES, 0) / (16 * POINTS * (top + depth + 1))
+        products += POINTS * remade_rows * top * depth
+        stored = self._states * max(reach * 100 + 4 * POINTS, (top + depth + 1) * POINTS * (not self._has_root)) * 8
+        if products > MOST_PRODUCTS or stored > MOST_STORED_BYTES:
             raise TooLargeError(
                 f"Node 1 is too large to solve: node 0 needs {self._states:,} states and batches reach "
                 f"{max(self._sizes):,}, which passes the limit of {MOST_PRODUCTS:.0e} products a step or 1 GB. "
                 "Use simulate() or heavy_traffic()."
             )
 
-    def _factor(self, logs: Complexes) -> _Factors:
-        marks = split(np.expm1(np.outer(np.arange(len(self._down)), logs)))
-        served = split(-self._second.rates[None] @ np.expm1(-np.outer(self._second.sizes, logs)))
-        shape, rows = (len(self._up) + len(self._down) - 1, 2 * POINTS), 256
-        while True:
-            band = np.empty((min(rows, self._states), *shape))
-            positive, repeated, kept = factor_bands(
-                self._up, self._down, self._forwards, self._states, marks, served, band
-            )
-            if kept or not (positive or logs.imag.any()):
-                return _Factors(band[:kept].copy() if 2 * kept < len(band) else band[:kept], repeated, positive)
-            rows *= 8
-            if min(rows, self._states) * math.prod(shape) * 8 > 2 * MOST_STORED_BYTES:
-                self._require_affordable(math.inf)
+    @property
+    def _has_root(self) -> bool:
+        """Whether node 0 is quicker solved from a root: tasks come singly, and leave in a few large sizes."""
+        return self._sizes[0] == 1 and self._sizes[1] >= 8 * len(self._first.sizes) and self._states == self._all_states
 
-    def _solve(self, factors: _Factors, vectors: Floats, mix: Floats, values: Floats | None = None) -> Floats:
-        values = np.empty((self._states, 2 * POINTS)) if values is None else values
-        solve_bands(factors.band, factors.repeated, len(self._down) - 1, vectors, mix, values)
+    def _factor(self, logs: Complexes) -> Factors:
+        served = -self._second.rates @ np.expm1(-np.outer(self._second.sizes, logs))
+        if self._has_root:
+            return by_root(self._up[1], self._first, self._forwards, self._states, logs, served)  # type: ignore[arg-type]
+        return by_bands(self._up, self._down, self._forwards, self._states, logs, served)  # type: ignore[arg-type]
+
+    def _solve(self, factors: Factors, vectors: Floats, mix: Floats, values: Floats | None = None) -> Floats:
+        values = np.dot(vectors, mix, out=values)
+        factors.solve(values)
         return values
 
     def _mix(self, logs: Complexes) -> Floats:
@@ -140,36 +190,42 @@ class SecondNode(CountDistribution):
         edges, widest = [0.0], 5 / max(self._sizes[1:])
         while edges[-1] < math.pi:
             edges.append(min(edges[-1] + min(max(edges[-1], self._log_radius), widest), math.pi))
-        pending = list(pairwise(edges))[::-1]
-        typical = (self._upstream + 0.5 * (np.arange(self._states) == 0))[:, None]
+        pending = [self._panel(*ends) for ends in pairwise(edges)][::-1]
+        typical = (self._upstream / self._upstream.sum() + 0.5 * (np.arange(self._states) == 0))[:, None]
         panels: list[_Panel] = []
-        room, refactored_rows = MOST_STORED_BYTES, 0
+        room = MOST_STORED_BYTES
         while pending:
-            self._require_affordable(len(panels) + len(pending), refactored_rows)
-            low, high = pending.pop()
-            panel = _Panel(low, high, self._log_radius + 0.5j * (low + high + (high - low) * _NODES))
+            self._require_affordable((len(panels) + len(pending)) / 4)  # only if the first estimate was far out
+            panel = pending.pop()
             factors = self._factor(panel.logs)
             values = self._solve(factors, typical, split(np.ones((1, POINTS), complex)))
-            parts = values.reshape(-1, POINTS) @ _TO_SERIES[:, [0, -2, -1]]
-            sizes = np.abs(parts).sum(axis=0)
-            if sizes[1:].max() > _PANEL_TOLERANCE * sizes[0] and high - low > self._log_radius / 4:
-                pending += [((low + high) / 2, high), (low, (low + high) / 2)]
+            if self._is_rough(panel, values, _RULE_TOLERANCE):
+                pending += self._halves(panel)
                 continue
-            if factors.band.nbytes <= room:
-                panel.factors, room = factors, room - factors.band.nbytes
-            else:
-                refactored_rows += len(factors.band)
+            if factors.nbytes <= room:
+                panel.factors, room = factors, room - factors.nbytes
             panels.append(panel)
         return panels
+
+    def _panel(self, low: float, high: float) -> _Panel:
+        return _Panel(low, high, self._log_radius + 0.5j * (low + high + (high - low) * _NODES))
+
+    def _halves(self, panel: _Panel) -> list[_Panel]:
+        middle = (panel.low + panel.high) / 2
+        return [self._panel(middle, panel.high), self._panel(panel.low, middle)]
+
+    def _is_rough(self, panel: _Panel, values: Floats, tolerance: float) -> bool:
+        sizes = np.abs(values.reshape(-1, POINTS) @ _TO_SERIES[:, [0, -2, -1]]).sum(axis=0)
+        return bool(sizes[1:].max() > tolerance * sizes[0]) and panel.high - panel.low > self._log_radius / 4
 
     def _solve_boundary(self, panels: list[_Panel], spare: float) -> tuple[Floats, float]:
         """The u_j as columns, and the cdf's error. They are fixed by Cauchy's integral, and leave `spare` unused."""
         j = np.arange(self._sizes[2])
         unused = np.maximum(self._second.sizes - j[:, None], 0) @ self._second.rates
-        guess = np.repeat(self._upstream[:, None], len(j), axis=1) / unused.sum()
+        guess = np.repeat(self._upstream[:, None], len(j), axis=1) / (unused.sum() * self._upstream.sum())
         mixes = [self._mix(panel.logs) for panel in panels]
         # Conjugated, so that a real product of the split forms is the real part of the complex one.
-        weights = [split(np.exp(-np.outer(j, p.logs.conj())) * _WEIGHTS * (p.high - p.low) / math.tau) for p in panels]
+        weights = [split(np.exp(-np.outer(j, p.logs.conj())) * _WEIGHTS * (p.high - p.low) / math.tau) for p in panels]  # type: ignore[arg-type]
 
         values = np.empty((self._states, 2 * POINTS))
 
@@ -180,22 +236,33 @@ class SecondNode(CountDistribution):
                 result -= self._solve(panel.factors or self._factor(panel.logs), vectors, mix, values) @ weight.T
             return result.ravel()
 
-        system = sparse_linalg.LinearOperator((guess.size, guess.size), apply, dtype=float)
+        logs = np.concatenate([panel.logs for panel in panels])
+        arcs = np.concatenate([_WEIGHTS * (panel.high - panel.low) / math.tau for panel in panels])
+        inverse = None
+        if max(self._sizes[1:]) > 4 or self._states > 400:  # otherwise few steps are needed anyway
+            inverse = interior_inverse(self._up, self._down, self._second.table(), self._states, logs, arcs)
+
+        def prepared(flat: Floats) -> Floats:
+            return flat if inverse is None else inverse(flat.reshape(guess.shape)).ravel()
+
+        system = sparse_linalg.LinearOperator((guess.size, guess.size), lambda x: apply(prepared(x)), dtype=float)
         rounding = 1e-16 * self._second.task_rate / spare
-        # Nearly periodic sizes need hundreds of steps, and restarts would stall them.
+        # Nearly periodic sizes can need hundreds of steps, and restarts would stall them.
         settings = {"restart": min(max(MOST_STORED_BYTES // (8 * guess.size), 100), 800), "maxiter": 2}
-        right = guess.ravel()
-        solution = sparse_linalg.gmres(system, right, rtol=max(1e-13, rounding), **settings)[0]
+        right, tolerance = guess.ravel(), max(1e-13 if inverse is None else 1e-12, rounding)
+        solution = prepared(sparse_linalg.gmres(system, right, rtol=tolerance, **settings)[0])
         # A small residual need not mean a small error. Solving once more for it shows the error, and removes most.
-        correction = sparse_linalg.gmres(system, right - apply(solution), rtol=0.03, **settings)[0]
+        correction = prepared(sparse_linalg.gmres(system, right - apply(solution), rtol=0.03, **settings)[0])
         moved = 0.0  # a bound on what the correction does to any tail probability
         for panel, mix in zip(panels, mixes):
             change = self._solve(
                 panel.factors or self._factor(panel.logs), correction.reshape(guess.shape), mix, values
             )
-            sizes = np.abs(joined(change.sum(axis=0)) / np.expm1(panel.logs))
+            sizes = np.abs(joined(self._weights[0] @ change) / np.expm1(panel.logs))
             moved += float(sizes @ _WEIGHTS) * (panel.high - panel.low)
-        return spare * (solution + correction).reshape(guess.shape), spare * moved / math.tau
+        solution = (solution + correction).reshape(guess.shape)
+        scale = spare / float(self._weights[0] @ solution @ unused)
+        return scale * solution, scale * moved / math.tau
 
     def _resampled(self, series: Complexes, angle: float) -> tuple[Complexes, Complexes]:
         """log y and the weighted function on the upper half circle, at points that crowd round `angle`."""
@@ -258,6 +325,8 @@ class SecondNode(CountDistribution):
         tilts = t * self._step
         finite = np.array([x < self._log_radius or self._converges(x) for x in tilts])
         values = np.full(len(t), math.inf)
+        for cut in self._cuts:
+            cut.require_tilt(t[finite].max(initial=0.0))
         values[finite] = self._pgf(np.exp(t[finite]) + 0j).real
         return values
 
@@ -267,6 +336,8 @@ class SecondNode(CountDistribution):
     def _beyond_circle(self, log: complex) -> complex:
         logs = np.full(POINTS, log)
         by_length = joined(self._solve(self._factor(logs), self._boundary, self._mix(logs)))[:, 0]
-        if abs(by_length[-1]) > 1e-10 * abs(by_length.sum()):
+        total = complex(self._weights[0] @ by_length)
+        lost = self._forgets(by_length[:, None]) if self._states < self._all_states else abs(by_length[-1])
+        if lost > 1e-10 * abs(total):
             raise AccuracyError("This transform rests on lengths of node 0 too rare to have been kept.")
-        return by_length.sum()
+        return total

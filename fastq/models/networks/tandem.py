@@ -1,99 +1,33 @@
 """Standard batch queues in series."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from fastq import _checks as check
+from fastq._types import Seed, StreamLike
 from fastq._value import lazy, remembered
 from fastq.distributions import CountDistribution
-from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.distributions.tabulated import geometric
 from fastq.errors import require_stable
 from fastq.laws import Stream, as_stream
+from fastq.laws.streams import CutStream
 from fastq.models.batch import BatchQueue
-from fastq.models.batch.decay import partial_rate, require_tabulable
-from fastq.models.batch.simulated import LaneView, Probed, rare_time, relaxation_time, typical_stay
-from fastq.models.batch.tagged import checked_position
-from fastq.models.networks.base import NetworkModel, checked_departures
-from fastq.models.networks.box import Box, solve_box
-from fastq.models.networks.brownian import TandemHeavyTraffic
+from fastq.models.batch.decay import cuts_of_trimmed, partial_rate, require_tabulable
+from fastq.models.networks.arguments import checked_departures
+from fastq.models.networks.base import NetworkModel
+from fastq.models.networks.limits import TandemHeavyTraffic
 from fastq.models.networks.second_node import SecondNode
-from fastq.simulation.lanes import LaneSystem, Move
-from fastq.simulation.tagged import Follower
-from fastq.simulation.threads import Job, run_jobs
-from fastq.simulation.view import generators
-from fastq_kernels.arrays import Floats, Ints
+from fastq.models.networks.simulated import SimulatedTandem
+from fastq.models.networks.truncated_chain import TruncatedChain, solve_truncated
+from fastq.numerics.arrays import EPSILON
+from fastq.simulation.lane_view import rare_time, relaxation_time
+from fastq.simulation.lanes import Move
+from fastq_kernels.arrays import Floats
 
 _PILOT_EVENTS = 2 * 10**7
-
-
-class SimulatedTandem(LaneView):
-    """A tandem in steady state, by simulation, for any number of nodes.
-
-    >>> run = fq.Tandem(arrivals={1: 1}, departures=[{1: 2}, {1: 3}, {1: 3}]).simulate(events=10**7, seed=1)
-    >>> round(run.sojourn_time().mean(), 1)
-    2.0
-    """
-
-    def number_in_system(self, node: int) -> SimulatedCount:
-        """The tasks at a node, averaged over time."""
-        node = self._model._checked_node(node)
-        self._require_stable(node)
-        return self._length(node)
-
-    def covariance(self) -> Floats:
-        """The covariance matrix of the nodes' lengths."""
-        self._require_stable(len(self._model._departures) - 1)
-        needed, matrix = self._covariance
-        self._warn_if_short(needed)
-        return matrix.copy()
-
-    def sojourn_time(self, position: Any = "random") -> SimulatedDuration:
-        """End to end, of the tasks that the last node serves. `position` is their place in the arriving batch."""
-        return self._times(self._tagged(checked_position(position, self._model._arrivals)))
-
-    def _require_stable(self, node: int) -> None:
-        fed = self._model._stand_ins
-        if not _has_spare(*fed[-1]) and node >= len(fed) - 1:
-            require_stable(fed[-1][0].task_rate / fed[-1][1].task_rate, False, f"Node {len(fed) - 1}")
-
-    @lazy
-    def _system(self) -> LaneSystem:
-        """The nodes before the first overloaded one."""
-        return self._model._first_nodes(len(self._model._stable_stand_ins))._lanes
-
-    @lazy
-    def _covariance(self) -> tuple[float, Floats]:
-        plan, stride = self._plan(self._events)
-        nodes = self._system.nodes
-
-        def add_up(rng: np.random.Generator) -> Job[Floats]:
-            sums = np.zeros((nodes + 1, nodes + 1))
-            for levels in self._system.observe(rng, plan.warm_up, plan.length, stride):
-                seen = levels[:, :, : plan.lanes].reshape(nodes, -1)
-                seen = np.vstack([seen, np.ones(seen.shape[1])])
-                sums += np.einsum("is,js->ij", seen, seen)
-                yield
-            return sums
-
-        sums = np.sum(run_jobs([add_up(rng) for rng in generators(self._seed, plan.jobs)], self._n_jobs), axis=0)
-        sums /= sums[-1, -1]
-        return plan.needed, sums[:-1, :-1] - np.outer(sums[-1, :-1], sums[-1, :-1])
-
-    @remembered
-    def _tagged(self, position: Any) -> Probed:
-        model = self._model
-        self._require_stable(len(model._departures) - 1)
-        follower = Follower(self._system, position, model._arrivals)
-
-        def probe(rng: np.random.Generator, starts: Ints) -> tuple[list[Floats], Floats]:
-            tasks = follower.follow(rng, starts)
-            return [np.where(tasks.through, tasks.first_time + tasks.later_time, -1.0)], np.zeros(0)
-
-        return self._probe(probe, sum(typical_stay(fed, own, _spare(fed, own)) for fed, own in model._stand_ins))
 
 
 class Tandem(NetworkModel):
@@ -111,7 +45,7 @@ class Tandem(NetworkModel):
     partial: str
     _arrivals: Stream
 
-    def __init__(self, arrivals: Any, departures: Any, partial: str = "forward") -> None:
+    def __init__(self, arrivals: StreamLike, departures: Sequence[StreamLike], partial: str = "forward") -> None:
         self._define(
             arrivals=as_stream("arrivals", arrivals),
             departures=checked_departures(departures),
@@ -135,7 +69,7 @@ class Tandem(NetworkModel):
             return np.zeros((nodes, nodes))
         matrix, alone = np.zeros((nodes, nodes)), self._independent_nodes
         if nodes - alone > 2:
-            matrix[alone:, alone:] = self._without_first(alone)._box(nodes - alone).covariance()
+            matrix[alone:, alone:] = self._without_first(alone)._truncated(nodes - alone).covariance()
         for node in range(nodes if nodes - alone <= 2 else alone):
             matrix[node, node] = self._length(node).var()
         if nodes - alone == 2:
@@ -147,9 +81,18 @@ class Tandem(NetworkModel):
         """The Brownian limit, in this model's own units."""
         return TandemHeavyTraffic(self)
 
-    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedTandem:
-        """The steady state, from a budget of `events` batch arrivals and departures, warm-up included."""
-        return SimulatedTandem(self, events, seed, n_jobs)
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedTandem:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
+        return SimulatedTandem(self, events, seed, n_jobs, precision, statistic, controls)
 
     @property
     def _forwards(self) -> bool:
@@ -193,6 +136,8 @@ class Tandem(NetworkModel):
     @lazy
     def _independent_nodes(self) -> int:
         """The leading M/M/1 nodes. What leaves one is Poisson, and independent of its length (Burke, 1956)."""
+        if isinstance(self._arrivals, CutStream):
+            return 0
         sizes = self._arrivals.sizes
         alike = [len(sizes) == 1 and np.array_equal(stream.sizes, sizes) for stream in self._departures[:-1]]
         return [*alike, False].index(False)
@@ -209,16 +154,18 @@ class Tandem(NetworkModel):
         if node <= (alone := self._independent_nodes):
             return BatchQueue(self._arrivals, self._departures[node]).number_in_system()
         rest, node = self._without_first(alone), node - alone
-        return rest._second_node if node == 1 else rest._box(node + 1).length(node)
+        law = rest._second_node if node == 1 else rest._truncated(node + 1).length(node)
+        law._cuts = cuts_of_trimmed(self._arrivals)
+        return law
 
     @lazy
     def _second_node(self) -> SecondNode:
         return SecondNode(self._arrivals, self._departures[0], self._departures[1], self._forwards)
 
     @remembered
-    def _box(self, nodes: int) -> Box:
+    def _truncated(self, nodes: int) -> TruncatedChain:
         inflows = [float(min(self._inflow(min(node, 2))[0], self._inflow_bound(node))) for node in range(nodes)]
-        return solve_box(self._arrivals, self._departures[:nodes], self._forwards, inflows)
+        return solve_truncated(self._arrivals, self._departures[:nodes], self._forwards, inflows)
 
     def _moves(self) -> list[Move]:
         moves = [Move.of(self._arrivals, None, 0)]
@@ -250,7 +197,7 @@ class Tandem(NetworkModel):
         if nodes == 1:
             return float(self._inflow(1)[0])
         pilot = self._first_nodes(nodes).simulate(_PILOT_EVENTS, seed=0)
-        lengths = [pilot._pooled_length(node) for node in range(nodes)]
+        lengths = [pilot._law(pilot._lengths(range(nodes)), node, quietly=True) for node in range(nodes)]
         return max(self._arrivals.task_rate - sum(map(_dropped, self._departures, lengths)), 0.0)
 
     @property
@@ -262,7 +209,7 @@ class Tandem(NetworkModel):
 
 
 def _is_overloaded(rate: Fraction, departures: Stream) -> bool:
-    return float(departures.exact_task_rate() - rate) <= 2.0**-52 * departures.task_rate
+    return float(departures.exact_task_rate() - rate) <= EPSILON * departures.task_rate
 
 
 def _spare(arrivals: Stream, departures: Stream) -> float:

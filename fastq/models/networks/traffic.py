@@ -1,4 +1,12 @@
-"""The least solution of a geometric network's traffic equations."""
+"""The least solution of a geometric network's traffic equations (Harrison, Hayden and Knottenbelt, 2013).
+
+Node i sends a full batch of k at the rate d_i[k] rho_i^k. With p_ij(k, m) the chance that it reaches j as m tasks, and
+e_j the rates from outside, node j is a geometric queue with the arrivals
+
+    a_j[m] = e_j[m] + sum over i and k of d_i[k] rho_i^k p_ij(k, m),
+
+which give rho_j as in `batch.decay`. Gauss-Seidel sweeps rise from rho = 0, and Newton's method finishes.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,15 +14,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastq._arrays import joined_columns, totals_at
 from fastq._late import sparse, sparse_linalg
 from fastq.errors import AccuracyError
 from fastq.laws import Stream
 from fastq.laws.streams import CutStream, exact_sum
 from fastq.models.batch.decay import DECAY_ROUNDING
 from fastq.models.networks.routing import Links, Table
+from fastq.numerics.arrays import joined_columns, totals_at
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.traffic import Flows, sweep_nodes
+from fastq_kernels.solvers.traffic import Flows, sweep_nodes
 
 _SETTLED = 1e-15
 _BLUR = 1e-15

@@ -1,7 +1,12 @@
-"""The stationary law of the two-node Brownian limit, with or without skew symmetry.
+"""The stationary law of reflected Brownian motion in a quadrant, by the kernel method, with or without skew symmetry.
 
-On the ellipse where the free motion's exponent vanishes, the transforms of the two boundary measures satisfy a
-reflection equation in the ellipse's angle. Its solution is a product of double-sine functions, here called E.
+With g(x, y) the free motion's exponent, F the joint transform, and F_0(y) and F_1(x) those of the two boundary
+measures, the basic adjoint relationship is
+
+    -g(x, y) F(x, y) = (x - push y) F_0(y) + y F_1(x).
+
+On the ellipse g = 0 that is a reflection equation in the ellipse's angle. Its solution is a product of double-sine
+functions, here called E.
 """
 
 import math
@@ -12,7 +17,7 @@ from fastq._value import remembered
 from fastq.distributions.inverted import InvertedDistribution
 from fastq.inversion import Transform, talbot
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.brownian import wedge_integral
+from fastq_kernels.solvers.brownian import wedge_integral
 
 _STEP = 2 * math.pi / 72
 _MIDPOINTS = _STEP * (np.arange(12_000) + 0.5)
@@ -75,7 +80,8 @@ class WedgeLaw(InvertedDistribution):
         self._first = _Boundary((w1 - beta, w0 + beta), beta, y_centre, y_radius, idling[0])
         self._second = _Boundary((w0, w1), beta, x_centre, x_radius, idling[1]) if total else None
         self._push, self._idling, self._unit = push, idling[1], unit
-        self._slope, self._level = (covariance.sum() / 2, drift.sum()) if total else (second / 2, drift[1])
+        self._slope: float = covariance.sum() / 2 if total else second / 2
+        self._level: float = drift.sum() if total else drift[1]
         self._zero = zero = -self._level / self._slope
 
         nearest = min(w1, w0 + 2 * beta, math.pi)

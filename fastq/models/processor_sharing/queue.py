@@ -1,58 +1,28 @@
-"""The processor-sharing model and its simulated view."""
+"""The model that users build."""
 
 import math
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._types import DurationLike, Seed
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.atomic import point_mass
 from fastq.distributions.closed_form import exponential
-from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.distributions.tabulated import geometric
 from fastq.errors import ParameterError, require_stable
 from fastq.laws import as_duration
-from fastq.laws.durations import GammaDuration
+from fastq.laws.durations import GammaDuration, is_exponential
 from fastq.models.batch import BatchQueue
-from fastq.models.batch.simulated import LaneView, Probed
-from fastq.models.processor_sharing.sojourn import AnySizeSojourn, GivenSizeSojourn
-from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.tagged import share_server
-
-
-class SimulatedProcessorSharing(LaneView):
-    """A processor-sharing queue in steady state, by simulation.
-
-    >>> run = fq.ProcessorSharingQueue(rate=0.5, service=fq.Exponential(1)).simulate(events=10**6, seed=1)
-    >>> round(run.sojourn_time(size=1).mean(), 1)
-    2.0
-    """
-
-    def number_in_system(self) -> SimulatedCount:
-        """The jobs present, averaged over time."""
-        self._model._require_stable()
-        return self._length(0)
-
-    def sojourn_time(self, *, size: float | None = None) -> SimulatedDuration:
-        """From arrival to departure, of tagged jobs that would need `size` alone, or of any."""
-        return self._times(self._tagged(_checked_size(size)))
-
-    @remembered
-    def _tagged(self, size: float | None) -> Probed:
-        model = self._model
-        model._require_stable()
-        rate, mean = model.rate, model._service.mean
-
-        def probe(rng: np.random.Generator, starts: Ints) -> tuple[list[Floats], Floats]:
-            times = np.empty(starts.shape[1])
-            share_server(rng, rate, mean, -1.0 if size is None else size, starts[0], times)
-            return [times], np.zeros(0)
-
-        return self._probe(probe, (size or mean) / model._idle)
+from fastq.models.processor_sharing.arguments import checked_size
+from fastq.models.processor_sharing.delay import AnySizeSojourn, GivenSizeSojourn
+from fastq.models.processor_sharing.limits import ProcessorSharingHeavyTraffic
+from fastq.models.processor_sharing.simulated import SimulatedProcessorSharing
+from fastq.numerics.arrays import EPSILON
+from fastq_kernels.arrays import Ints
 
 
 class ProcessorSharingQueue(Model):
@@ -67,9 +37,9 @@ class ProcessorSharingQueue(Model):
     service: Any
     _service: GammaDuration
 
-    def __init__(self, rate: float, service: Any) -> None:
+    def __init__(self, rate: float, service: DurationLike) -> None:
         law = as_duration("service", service)
-        if not (isinstance(law, GammaDuration) and law.shape == 1):
+        if not is_exponential(law):
             raise ParameterError(f"service must be Exponential(mean) under processor sharing; it is {law!r}.")
         self._define(rate=check.number("rate", rate, 0, 1e290), service=law)
 
@@ -77,6 +47,12 @@ class ProcessorSharingQueue(Model):
     def load(self) -> float:
         """The rate times the mean service time."""
         return self.rate * self._service.mean
+
+    @property
+    def busy_fraction(self) -> float:
+        """The share of the time that the server works, which is the load."""
+        self._require_stable()
+        return self.load
 
     def number_in_system(self) -> CountDistribution:
         """The jobs present, averaged over time: geometric, as in any M/M/1 queue."""
@@ -86,13 +62,26 @@ class ProcessorSharingQueue(Model):
     def sojourn_time(self, *, size: float | None = None) -> ContinuousDistribution:
         """From arrival to departure. Given `size`, the time that the job would need alone, the law starts there and
         has an atom at every multiple of it."""
-        return self._sojourn(_checked_size(size))
+        return self._sojourn(checked_size(size))
 
-    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedProcessorSharing:
-        """The steady state, from a budget of `events` arrivals and departures, warm-up included."""
-        return SimulatedProcessorSharing(self, events, seed, n_jobs)
+    def heavy_traffic(self) -> ProcessorSharingHeavyTraffic:
+        """The limit as the load tends to 1, in this queue's own units."""
+        return ProcessorSharingHeavyTraffic(self)
 
-    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Any = None) -> Ints:
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedProcessorSharing:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
+        return SimulatedProcessorSharing(self, events, seed, n_jobs, precision, statistic, controls)
+
+    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, from `initial` jobs at time 0, as [replication, time]."""
         return self._counted.sample_paths(times, replications, initial, seed)
 
@@ -109,7 +98,7 @@ class ProcessorSharingQueue(Model):
         return float(1 - Fraction(self.rate) * Fraction(self._service.mean))
 
     def _require_stable(self) -> None:
-        require_stable(self.load, self._idle > 2.0**-52)
+        require_stable(self.load, self._idle > EPSILON)
 
     @lazy
     def _counted(self) -> BatchQueue:
@@ -122,7 +111,3 @@ class ProcessorSharingQueue(Model):
 
     def _time_scales(self) -> tuple[float, float]:
         return self._counted._time_scales()
-
-
-def _checked_size(size: Any) -> float | None:
-    return None if size is None else check.number("size", size, 0)

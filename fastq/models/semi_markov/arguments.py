@@ -1,6 +1,5 @@
 """Checks of the transition matrices, the tables of service laws and the arguments of measures."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from fastq import _checks as check
 from fastq.errors import ParameterError, TooLargeError
 from fastq.laws import DurationLaw, as_duration
-from fastq.models.semi_markov.chains import reachable
+from fastq.numerics.markov import reachable
 from fastq_kernels.arrays import Floats
 
 MOST_TYPES = 256
@@ -19,6 +18,7 @@ ServiceTable = DurationLaw | list[DurationLaw | list[DurationLaw]]
 
 def checked_transitions(name: str, value: Any, types: int | None = None) -> list[list[float]]:
     """A square matrix whose rows sum to 1. `types` is the size that it must have."""
+    check.require_plain(name, value)
     if hasattr(value, "__array__") and not isinstance(value, np.generic):
         value = np.asarray(value)
     rows = check.sequence(name, value, "rows of probabilities, such as [[0.9, 0.1], [0.5, 0.5]]")
@@ -35,7 +35,7 @@ def checked_transitions(name: str, value: Any, types: int | None = None) -> list
             raise ParameterError(
                 f"Row {i} of {name} has {len(chances)} entries; it needs one for each of the {len(rows)} types."
             )
-        check.total_of_one(f"Row {i} of {name}", math.fsum(chances))
+        check.total_of_one(f"Row {i} of {name}", chances)
         matrix.append(chances)
     return matrix
 
@@ -92,7 +92,3 @@ def checked_epoch(at: Any, next_type: Any, types: int) -> tuple[str, int | None]
     if at != "departure":
         raise ParameterError("next_type is known at departures only. Give at='departure' with it.")
     return at, check.integer("next_type", next_type, 0, types - 1)
-
-
-def checked_position(position: Any) -> str:
-    return check.choice("position", position, ("random", "first", "last"))

@@ -1,9 +1,13 @@
-"""A waiting or sojourn time, by inverting what is left of its transform once its corners are taken out.
+"""A waiting or sojourn time, by Fourier-series inversion of its transform, once the discontinuities are taken out.
 
-Far out in a light tail, the function inverted is exp(tilt t) times the sf or the pdf, which keeps relative accuracy.
+    integral of exp(-s t) P(T > t) dt = (1 - E[exp(-s T)]) / s,
+
+with the transform from `workload`. Far out in a light tail, the function inverted is exp(tilt t) times the sf or the
+pdf, which keeps relative accuracy.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,24 +17,34 @@ from fastq import _checks as check
 from fastq._value import lazy, remembered
 from fastq.distributions.base import ContinuousDistribution
 from fastq.errors import AccuracyError
-from fastq.models.semi_markov.bands import BandedInverse, octaves
-from fastq.models.semi_markov.corners import corners
+from fastq.laws.durations import ScipyDuration
+from fastq.laws.transforms import AtomTransform, Discontinuities, DurationTransform, IntegratedTransform, accurate_sf
 from fastq.models.semi_markov.delay_moments import delay_moment
-from fastq.models.semi_markov.parts import AtomPart, IntegratedPart, Jumps, Line, exponential_sum
-from fastq.models.semi_markov.work import Work
+from fastq.models.semi_markov.discontinuities import discontinuities
+from fastq.models.semi_markov.workload import Workload
+from fastq.numerics.exponential_sums import exponential_terms
+from fastq.numerics.octave_inversion import Line, OctaveInverse, octaves
 from fastq_kernels.arrays import Complexes, Floats
 
 WORST_ERROR = 1e-2
 _PAST_ROUNDING = 1 + 1e-12
-_MOST_CORNERS = 20_000
+_MOST_DISCONTINUITIES = 200_000
 """In the reach of one octave."""
 _LEAST_TILT, _MOST_TILT = 9, 400
 """Times an octave's top. Less would bring the contour near 0, where the transform is 0/0; more would overflow."""
 
 
+def _is_sharp(part: DurationTransform) -> bool:
+    law = part.law
+    if isinstance(part, AtomTransform):
+        return False
+    return isinstance(law, ScipyDuration) or law.var < (0.1 * law.mean) ** 2
+
+
 class Delay(ContinuousDistribution):
-    def __init__(self, work: Work) -> None:
+    def __init__(self, work: Workload) -> None:
         self._work, self._system = work, work.system
+        self._cuts = work.system.cuts
 
     def _moment(self, n: int) -> float:
         return self._known_moment(n)
@@ -39,11 +53,21 @@ class Delay(ContinuousDistribution):
     def _known_moment(self, n: int) -> float:
         return delay_moment(self._work, n)
 
+    def _rough_mean(self) -> float:
+        """Pollaczek and Khinchine's, where it holds, is far cheaper than the general series."""
+        system, services = self._system, self._work.services
+        if system.chances.size > 1 or system.count.has_power_tail:
+            return self.mean()
+        mean, pairs = system.laws[0].mean, 2 * float(np.arange(len(system.batch)) @ system.batch_tails)
+        work = system.task_rate * system.laws[0].moment(2) + system.rate * pairs * mean**2
+        return work / (2 * (1 - system.load)) + mean * float(np.arange(len(services)) @ services)
+
     def _lst(self, s: Complexes) -> Complexes:
+        self._system.require_probabilities()
         values = np.ones(len(s), complex)
         away = np.flatnonzero(np.abs(s) * self._scale > 1e-200)
         # A quadrature suits the points that it is made for, so these go one by one.
-        integrated = any(isinstance(part, IntegratedPart) for part in self._system.parts)
+        integrated = any(isinstance(part, IntegratedTransform) for part in self._system.parts)
         for places in away[:, None] if integrated or not len(away) else [away]:
             values[places] -= self._work.complement(s[places])
         return values
@@ -61,7 +85,9 @@ class Delay(ContinuousDistribution):
 
     def _sf(self, x: Floats) -> Floats:
         values = np.full(len(x), self._above_zero)
-        later = np.flatnonzero(x > 1e-100 * self._scale)
+        later = (x > 1e-100 * self._scale).nonzero()[0]
+        if not len(later):
+            return values
         found, errors = self._invert(x[later], density=False)
         if (errors > self._least_error).any() and (unsettled := ~(errors <= self.error)).any():
             t = x[later][unsettled][0]
@@ -74,15 +100,17 @@ class Delay(ContinuousDistribution):
         earliest = 1e-7 * min(self._scale, *means)  # rounding swamps a density at earlier times
         t = np.clip(x, earliest, 1e100 * self._scale)
         values, errors = self._invert(t, density=True)
-        if (unsettled := ~(errors <= 0.05 * np.maximum(values, self._above_zero / t))).any():
+        with np.errstate(all="ignore"):
+            own = sum(weight * self._system.parts[part].law.pdf(x) for part, weight in self._alone.items())
+        if (unsettled := ~(errors <= 0.05 * np.maximum(values + own, self._above_zero / t))).any():
             raise AccuracyError(f"The density is too rough to be found at t = {t[unsettled][0]:g}. Use cdf.")
         if (early := x < earliest).any():
             values[early] = self._early_pdf(x[early], earliest)
-        return values
+        return values + own
 
     def _early_pdf(self, x: Floats, earliest: float) -> Floats:
         """The height of the jump at 0, plus a negative power of x if the density has no bound."""
-        places, _, steps = self._corners
+        places, _, steps = self._discontinuities
         start = steps[places == 0].sum()
         if any(np.isnan(part.jumps.steps[0]) for part in self._system.parts):
             values, errors = self._invert(earliest * np.array([1, 16]), density=True)
@@ -93,7 +121,9 @@ class Delay(ContinuousDistribution):
         return np.full(len(x), start)
 
     def _atoms(self, limit: float) -> Floats:
-        places, atoms, _ = self._corners
+        if self._is_smooth and not any(part.jumps.atoms.any() for part in self._system.parts):
+            return np.zeros(int(self._work.services[0] > 0))
+        places, atoms, _ = self._discontinuities
         return places[(atoms > 0) & (places <= limit)]
 
     def _quantiles(self, q: ArrayLike, upper: bool) -> Any:
@@ -121,8 +151,13 @@ class Delay(ContinuousDistribution):
         return high
 
     def _least_tail(self) -> float:
-        smooth = not any(part.jumps.places.any() for part in self._system.parts)
+        smooth = self._is_smooth and not self._alone
         return min(50 * self._least_error if smooth or self.error < 1e-7 else self._far_error, 0.05)
+
+    @lazy
+    def _is_smooth(self) -> bool:
+        """Whether the law can have no atom or kink after 0."""
+        return not any(part.jumps.places.any() for part in self._system.parts)
 
     @lazy
     def _far_error(self) -> float:
@@ -165,7 +200,10 @@ class Delay(ContinuousDistribution):
     @lazy
     def _above_zero(self) -> float:
         """P(delay > 0). Services may take no time."""
-        return float(self._work.without_density(np.array([[law.sf(np.zeros(1))[0] for law in self._system.laws]]))[0])
+        lasting = np.array([[law.sf(np.zeros(1))[0] for law in self._system.laws]])
+        if (lasting == 1).all():
+            return float(self._work.busy + self._work.idle.sum() * self._work.services[1:].sum())
+        return float(self._work.without_density(lasting)[0])
 
     @lazy
     def _tolerance(self) -> float:
@@ -173,22 +211,35 @@ class Delay(ContinuousDistribution):
 
     @lazy
     def _least_error(self) -> float:
+        self._system.require_probabilities()
         return 3 * self._tolerance + self._work.chain.error
 
     @lazy
-    def _is_light(self) -> bool:
-        return all(part.law.high < math.inf for part in self._system.parts if isinstance(part, IntegratedPart))
+    def _alone(self) -> dict[int, float]:
+        """The chance that the delay is just one service, by each part whose shape is too sharp for a Fourier series.
+
+        Those terms are taken out of the transform, and added back from the part's own sf.
+        """
+        system, work = self._system, self._work
+        if len(work.services) < 2 or not work.services[1]:
+            return {}
+        opens = (work.idle[:, None] * system.chances[-1]).ravel()
+        by_law = work.services[1] * np.bincount(system.law_of[-1].ravel(), opens, len(system.laws))
+        weights = (by_law[system.law_of_part] * system.part_weights).tolist()
+        return {place: weights[place] for place, part in enumerate(system.parts) if weights[place] and _is_sharp(part)}
 
     @lazy
     def _decay(self) -> float:
         """Just under the rate at which the tail falls, or 0 if it is not known to fall exponentially."""
-        if not self._is_light:
+        if not self._system.is_light:
             return 0.0
-        high = 64 / self._scale
-        while not self._work.converges(high / 2):
-            high /= 2
-        low = high / 2
-        for _ in range(14):
+        low = 2.0 ** round(math.log2(1 - self._system.load)) / self._scale
+        while not self._work.converges(low):
+            low /= 2
+        while 2 * low < 64 / self._scale and self._work.converges(2 * low):
+            low *= 2
+        high = 2 * low
+        for _ in range(10):
             middle = (low + high) / 2
             low, high = (middle, high) if self._work.converges(middle) else (low, middle)
         return low
@@ -196,7 +247,7 @@ class Delay(ContinuousDistribution):
     @remembered
     def _tilt(self, top: float) -> tuple[float, float]:
         """The tilt with about the best Chernoff bound in an octave, and how much it may raise the function."""
-        if not (self._is_light and top > 2 * self._scale and self._work.converges(_LEAST_TILT / top)):
+        if not (self._system.is_light and top > 2 * self._scale and self._work.converges(_LEAST_TILT / top)):
             return 0.0, 1.0
         largest = min(self._decay, _MOST_TILT / top)
         tilts = largest - 2.0 ** np.arange(9) / top
@@ -216,56 +267,69 @@ class Delay(ContinuousDistribution):
             tolerance = self._tolerance * height * (100 / top if density else 1)
             smooth, error = (self._density if density else self._tail).invert(now, tolerance)
             fall = np.exp(-tilt * now)
-            values[active] = fall * (smooth + self._from_corners(top, now, density))
+            values[active] = fall * (smooth + (0 if self._is_smooth else self._from_discontinuities(top, now, density)))
             errors[active] = fall * error
+        if self._alone and not density:
+            values += sum(weight * accurate_sf(self._system.parts[part].law, t) for part, weight in self._alone.items())
         return values, errors
 
     @lazy
-    def _corners(self) -> Jumps:
-        return corners(self._work)
+    def _discontinuities(self) -> Discontinuities:
+        return discontinuities(self._work, list(self._alone))
 
     @remembered
-    def _corners_near(self, top: float, density: bool) -> Jumps:
+    def _discontinuities_near(self, top: float, density: bool) -> Discontinuities:
         """Those that would disturb an octave's series, as the tilted function has them."""
-        places, atoms, steps = self._corners
+        places, atoms, steps = self._discontinuities
         near = np.flatnonzero((places > top / 8) & (places < 1.5 * top))
-        if len(near) > _MOST_CORNERS:
+        if len(near) > _MOST_DISCONTINUITIES:
             weights = atoms[near] + 1e-4 * top * np.abs(steps[near])
-            near = np.sort(near[np.argsort(-weights, kind="stable")[:_MOST_CORNERS]])
+            near = np.sort(near[np.argsort(-weights, kind="stable")[:_MOST_DISCONTINUITIES]])
         tilt = self._tilt(top)[0]
         places, atoms, growth = places[near], atoms[near] * (not density), np.exp(tilt * places[near])
-        return Jumps(places, growth * atoms, growth * (steps[near] + tilt * atoms))
+        return Discontinuities(places, growth * atoms, growth * (steps[near] + tilt * atoms))
 
-    def _from_corners(self, top: float, t: Floats, density: bool) -> Floats:
+    def _from_discontinuities(self, top: float, t: Floats, density: bool) -> Floats:
         """Their part of the pdf or the sf. A step c at x stands for c (t - x) exp(-(t - x) / top) in the cdf."""
-        places, atoms, steps = self._corners_near(top, density)
+        places, atoms, steps = self._discontinuities_near(top, density)
         grown, reached = steps * np.exp(places / top), np.searchsorted(places, t * _PAST_ROUNDING, "right")
         mass, slope, offset = (np.append(0, np.cumsum(row))[reached] for row in (atoms, grown, grown * places))
         ramps, fading = slope * t - offset, np.exp(-t / top)
         return (slope - ramps / top) * fading if density else -mass - ramps * fading
 
-    def _inverse(self, density: bool) -> BandedInverse:
+    def _inverse(self, density: bool) -> OctaveInverse:
         system = self._system
         cost = system.types**3 * math.sqrt(len(system.batch))
-        most = 2 ** int(np.clip(math.log2(4e8 / cost), 10, 13))  # doubling stops at about a second's work
-        return BandedInverse(lambda top, line: self._smooth_transform(top, line, density)[None], 2.0**-50, most)
+        most = 2 ** int(min(max(math.log2(4e8 / cost), 10), 13))  # doubling stops at about a second's work
+        extra = 2 ** min(int(math.log2(1e7 / system.types**3 / (8 + len(system.batch) / 20) + 1)), 17)
+        return OctaveInverse(partial(self._samples, density), 2.0**-50, most, False, extra, 5e3 * (1 + 20 * density))
 
     @lazy
-    def _tail(self) -> BandedInverse:
+    def _tail(self) -> OctaveInverse:
         return self._inverse(density=False)
 
     @lazy
-    def _density(self) -> BandedInverse:
+    def _density(self) -> OctaveInverse:
         return self._inverse(density=True)
+
+    def _samples(self, density: bool, top: float, line: Line) -> Complexes:
+        return self._smooth_transform(top, line, density)[None]
 
     def _smooth_transform(self, top: float, line: Line, density: bool) -> Complexes:
         system, s = self._system, line.points
-        places, atoms, steps = self._corners_near(top, density)
-        ramps = exponential_sum(places, steps, line, 0) / (s + 1 / top) ** 2
+        ramps = masses = np.zeros(1, complex)
+        if not self._is_smooth:
+            places, atoms, steps = self._discontinuities_near(top, density)
+            ramps = exponential_terms(places, steps, line, 0) / (s + 1 / top) ** 2
+            masses = exponential_terms(places[atoms > 0], atoms[atoms > 0], line, 0)
         moved = line._replace(start=line.start - self._tilt(top)[0])
-        complement = self._work.complement(moved)
+        by_part = [part.complement(moved) for part in system.parts]
+        complement = self._work.complement(moved, system.mixed(by_part))
+        complement -= sum(weight * (by_part[part] - density) for part, weight in self._alone.items())
         if not density:
-            return complement / moved.points + exponential_sum(places[atoms > 0], atoms[atoms > 0], line, 0) / s + ramps
+            return complement / moved.points + masses / s + ramps
         ones = np.ones(len(s))
-        atomic = system.mixed([part.complement(moved) if isinstance(part, AtomPart) else ones for part in system.parts])
+        atomic = system.mixed(
+            [lost if isinstance(part, AtomTransform) else ones for part, lost in zip(system.parts, by_part)]
+        )
         return self._work.without_density(atomic) - complement - s * ramps

@@ -4,22 +4,33 @@ With M(z) = z I - A(z), the row vector f(z) of generating functions at departure
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
-from fastq._moments import powers, raw_from_factorial
 from fastq._value import lazy, remembered
 from fastq.distributions.base import CountDistribution
+from fastq.distributions.extended import ExtendedCount, InvertedTail, PeriodicTail
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import AccuracyError
-from fastq.models.semi_markov.bands import around_removable
-from fastq.models.semi_markov.chains import deficit, left_solve, tails
+from fastq.laws.transforms import IntegratedTransform
 from fastq.models.semi_markov.embedded import Embedded
-from fastq.models.semi_markov.far import ExtendedCount, InvertedTail, PeriodicTail
-from fastq.models.semi_markov.levels import Levels
-from fastq.models.semi_markov.parts import IntegratedPart
-from fastq.models.semi_markov.series import amplified_rounding, multiplied, require_order, solve_series, with_jitter
+from fastq.models.semi_markov.ramaswami import Levels
+from fastq.numerics.arrays import tails
+from fastq.numerics.markov import deficit
+from fastq.numerics.matrix_series import (
+    amplified_rounding,
+    left_solve,
+    multiplied,
+    require_order,
+    solve_series,
+    with_jitter,
+)
+from fastq.numerics.moments import powers, raw_from_factorial
+from fastq.numerics.octave_inversion import around_removable
 from fastq_kernels.arrays import Complexes, Floats
+
+_LONGEST_RESOLVED = 256
 
 Epoch = str | int
 """"time", "departure", or a next type at departures."""
@@ -42,7 +53,7 @@ class Lengths:
         require_order(n, system.types)
         if (moments := system.finite_moments(n + 1, self.empty)) is None:
             return None
-        batch, sums = np.ones(n + 2), system.batch_tails
+        batch, sums = np.ones(n + 2), tails(system.batch_to_order(n + 1))
         for k in range(1, n + 2):
             batch[k], sums = sums.sum(), tails(sums)
         arrived = np.eye(n + 2)  # [j] = (rate (B(z) - 1))^j
@@ -101,9 +112,9 @@ class Lengths:
         over_time = system.task_rate * (above * areas[:, 0] + waiting + slope * empty * areas[:, -1]).sum(axis=-1)
         return np.column_stack([above, over_time])
 
-    def on_lattice(self, s: Complexes) -> Complexes:
+    def on_lattice(self, s: Complexes, lattice: int) -> Complexes:
         """[turn, point, column]: `tail_functions` at exp(-s), turned by each root of unity of the batch lattice."""
-        system, lattice = self.system, self.system.lattice
+        system = self.system
         z, gap = np.exp(-s), -np.expm1(-s)
         slope, bend = system.batch_differences(z)
         drop = gap * slope
@@ -138,16 +149,30 @@ class Lengths:
         """Whether the generating functions do at a radius above 1: there, A(z)'s Perron root is under z."""
         system = self.system
         t = system.rate * (radius - 1) * system.batch_slope(radius)
-        if not (t < math.inf and system.has_mgf(t, self.empty) and system.service_growth(t) < radius * (1 + 1e-15)):
-            return False
-        system.require_batch_pgf(radius)
-        return True
+        return t < math.inf and system.has_mgf(t, self.empty) and system.service_growth(t) < radius * (1 + 1e-15)
+
+    @lazy
+    def tilt(self) -> float:
+        """A little under the rate at which the tail falls, or 0 if that is not known or is of no use."""
+        system = self.system
+        spans = (system.rate * part.law.high for part in system.parts if isinstance(part, IntegratedTransform))
+        if not system.is_light or max(spans, default=0.0) > 1000:
+            return 0.0
+        low = 32.0
+        while not self.converges(math.exp(low)):
+            if (low := low / 2) * (1 - system.load) < 1e-13:
+                return 0.0
+        high = 2 * low
+        for _ in range(10):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.converges(math.exp(middle)) else (low, middle)
+        return 0.98 * low
 
 
 class QueueLength(DeferredCount):
     def __init__(self, lengths: Lengths, epoch: Epoch) -> None:
         self._lengths, self._epoch, self._system = lengths, epoch, lengths.system
-        types = self._system.types
+        types, self._cuts = self._system.types, self._system.cuts
         self._weights = np.zeros(types + 1)
         """What the law takes from each next type at departures, and from the law over time."""
         if isinstance(epoch, int):
@@ -156,20 +181,26 @@ class QueueLength(DeferredCount):
             self._weights[types if epoch == "time" else slice(types)] = 1
 
     def _tabulate(self) -> CountDistribution:
+        self._system.require_probabilities()
         levels, system = self._lengths.levels, self._system
         head = levels.over_time() if self._epoch == "time" else levels.table @ self._weights[:-1]
         error = levels.error
         if levels.decay is None:
-            integrated = any(isinstance(part, IntegratedPart) for part in system.parts)
+            integrated = any(isinstance(part, IntegratedTransform) for part in system.parts)
             most_terms = 2048 if integrated else 8192
-            tail = InvertedTail(lambda s: self._lengths.on_lattice(s) @ self._weights, system.lattice, most_terms)
+            # A long lattice leaves kinks far apart, which need no more terms than any other large batch does.
+            lattice = system.lattice if system.lattice <= _LONGEST_RESOLVED else system.cycle[0]
+            tail = InvertedTail(partial(self._on_lattice, lattice), lattice, most_terms, self._lengths.tilt)
             return ExtendedCount(head, tail, error)
         if levels.period > 1 and levels.decay < math.inf:
             return ExtendedCount(head, PeriodicTail(head, levels.period, levels.decay), error)
         return TabulatedCount(head, decay=levels.decay, high=math.inf, error=error)
 
+    def _on_lattice(self, lattice: int, s: Complexes) -> Complexes:
+        return self._lengths.on_lattice(s, lattice) @ self._weights
+
     def _least_tail(self) -> float:
-        return self._table._least_tail()
+        return max(self._table._least_tail(), 50 * self._system.lumping)
 
     def _moment(self, n: int) -> float:
         if (series := self._lengths.series(n)) is None:
@@ -184,8 +215,8 @@ class QueueLength(DeferredCount):
         if doubt <= 1e-11 * value:
             return value
         # Rounding is amplified in the series, by light traffic or by types that rarely change, but not in the table.
-        beyond = chain.arrivals.lumped * powers(len(chain.arrivals.during), n + 1)[-1] / (1 - self._system.load)
-        if not beyond > doubt / 100 and self._lengths.levels.decay is not None:
+        beyond = chain.arrivals.lumped * powers(len(chain.steps), n + 1)[-1] / (1 - self._system.load)
+        if not (beyond > doubt / 100 or self._system.count.has_power_tail) and self._lengths.levels.decay is not None:
             return self._table._moment(n)
         if not doubt <= 1e-6 * value:
             raise AccuracyError(
@@ -194,6 +225,7 @@ class QueueLength(DeferredCount):
         return value
 
     def _pgf(self, z: Complexes) -> Complexes:
+        self._system.require_probabilities()
         lengths, values = self._lengths, np.ones(len(z), complex)
         radius = np.abs(z)
         if (listed := radius <= 1).any() and lengths.levels.decay is None:
@@ -211,6 +243,7 @@ class QueueLength(DeferredCount):
     def _mgf(self, t: Floats) -> Floats:
         z = np.exp(t)
         finite = np.array([point <= 1 or self._lengths.converges(point) for point in z.tolist()])
+        self._system.require_batch_pgf(z[finite].max(initial=0.0))
         values = np.full(len(t), math.inf)
         values[finite] = self._pgf(z[finite] + 0j).real
         return values

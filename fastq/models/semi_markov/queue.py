@@ -6,29 +6,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._types import CountLike, DurationByType, Seed
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.atomic import point_mass
 from fastq.errors import ParameterError
 from fastq.laws import CountLaw, as_count
 from fastq.laws.named import Mixture
+from fastq.laws.positions import named_position
 from fastq.models.semi_markov.arguments import (
     ServiceTable,
     checked_epoch,
-    checked_position,
     checked_service,
     checked_transitions,
     require_irreducible,
 )
 from fastq.models.semi_markov.delay import Delay
 from fastq.models.semi_markov.embedded import Embedded
-from fastq.models.semi_markov.heavy import SemiMarkovHeavyTraffic
 from fastq.models.semi_markov.length import Epoch, Lengths, QueueLength
-from fastq.models.semi_markov.simulated import SimulatedSemiMarkovQueue, Simulator
+from fastq.models.semi_markov.limits import SemiMarkovHeavyTraffic
+from fastq.models.semi_markov.simulated import SimulatedSemiMarkovQueue
+from fastq.models.semi_markov.simulator import Simulator
 from fastq.models.semi_markov.system import System
-from fastq.models.semi_markov.work import Work
-from fastq.simulation.lanes import LARGEST_START
-from fastq.simulation.paths import path_request
+from fastq.models.semi_markov.waiting import NumberWaiting
+from fastq.models.semi_markov.workload import Workload
+from fastq.numerics.markov import stochastic
+from fastq.simulation.paths import LARGEST_START, path_request
 from fastq_kernels.arrays import Complexes, Floats, Ints
 
 
@@ -60,11 +63,11 @@ class SemiMarkovQueue(Model):
     def __init__(
         self,
         rate: float,
-        batch: Any = 1,
+        batch: CountLike = 1,
         transitions: ArrayLike | None = None,
-        service: Any = None,
+        service: "DurationByType | None" = None,
         first_transitions: ArrayLike | None = None,
-        first_service: Any = None,
+        first_service: "DurationByType | None" = None,
     ) -> None:
         rate, batch = check.positive("rate", rate), as_count("batch", batch)
         if not batch.mean > 0:
@@ -73,7 +76,7 @@ class SemiMarkovQueue(Model):
             raise ParameterError("service is missing. Give it by name, as in service=Exponential(1).")
         rows = None if transitions is None else checked_transitions("transitions", transitions)
         types, typed = len(rows or [1]), rows is not None
-        if types > 1:
+        if rows and not all(map(all, rows)):
             require_irreducible(np.array(rows))
         if first_transitions is not None:
             first_transitions = checked_transitions("first_transitions", first_transitions, types)
@@ -93,6 +96,17 @@ class SemiMarkovQueue(Model):
         """The rate of tasks times the long-run mean of an ordinary service."""
         return self._system.load
 
+    @property
+    def busy_fraction(self) -> float:
+        """The share of the time that the server works. It is the load, unless the opening service differs."""
+        system = self._system
+        self._require_steady_state()
+        if len(system.chances) == 1:
+            return system.load
+        ordinary, opening = system.moments(1).sum(axis=-1)
+        chain = self._chain
+        return system.task_rate * float((chain.next_types - chain.empty) @ ordinary + chain.empty @ opening)
+
     def number_in_system(self, at: str = "time", next_type: int | None = None) -> CountDistribution:
         """The tasks present, the one in service included.
 
@@ -106,13 +120,17 @@ class SemiMarkovQueue(Model):
             raise ParameterError(f"Type {next_type} all but never comes next in this queue. Choose another next_type.")
         return self._length(next_type)
 
+    def number_waiting(self) -> CountDistribution:
+        """The tasks not yet in service, averaged over time."""
+        return NumberWaiting(self._length("time"), self.busy_fraction, self._system.task_rate, self.waiting_time)
+
     def waiting_time(self, position: str = "random") -> ContinuousDistribution:
         """From a batch's arrival to the start of the service of its "first", its "last" or a "random" task."""
-        return self._delay(checked_position(position), False)
+        return self._delay(named_position(position), False)
 
     def sojourn_time(self, position: str = "random") -> ContinuousDistribution:
         """From a batch's arrival to the end of the service of its "first", its "last" or a "random" task."""
-        return self._delay(checked_position(position), True)
+        return self._delay(named_position(position), True)
 
     def empty_probabilities(self) -> Floats:
         """[j] is the chance that a departure leaves nobody and the next type is j. The sum is P(idle) / E[batch]."""
@@ -142,11 +160,20 @@ class SemiMarkovQueue(Model):
         """The limit as `rate` alone rises."""
         return SemiMarkovHeavyTraffic(self)
 
-    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedSemiMarkovQueue:
-        """The steady state, from a budget of `events` batch arrivals and departures, warm-up included."""
-        return SimulatedSemiMarkovQueue(self, events, seed, n_jobs)
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedSemiMarkovQueue:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
+        return SimulatedSemiMarkovQueue(self, events, seed, n_jobs, precision, statistic, controls)
 
-    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Any = None) -> Ints:
+    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, as [replication, time].
 
         The first type is drawn from the stationary law of `transitions`. With `initial` tasks, an ordinary service
@@ -161,7 +188,7 @@ class SemiMarkovQueue(Model):
         pairs = [(ordinary, self._service)]
         if self._first_transitions or self._first_service:
             pairs.append((self._first_transitions or ordinary, self._first_service or self._service))
-        return System(self.rate, self._batch, [(rows / np.sum(rows, 1, keepdims=True), laws) for rows, laws in pairs])
+        return System(self.rate, self._batch, [(stochastic(np.array(rows)), laws) for rows, laws in pairs])
 
     @lazy
     def _chain(self) -> Embedded:
@@ -183,11 +210,12 @@ class SemiMarkovQueue(Model):
 
     @remembered
     def _length(self, epoch: Epoch) -> CountDistribution:
+        self._system.require_tabulable()
         return QueueLength(self._lengths, epoch)
 
     @remembered
     def _delay(self, position: str, served: bool) -> ContinuousDistribution:
-        work = Work(self._chain, position, served)
+        work = Workload(self._chain, position, served)
         return Delay(work) if work.busy else point_mass(0.0)
 
     def _marginal(self, shares: Floats, opening: int) -> Any:

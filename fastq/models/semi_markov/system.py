@@ -7,14 +7,20 @@ from typing import Any
 import numpy as np
 
 from fastq._value import lazy, remembered
+from fastq.distributions.tabulated import WORST_ERROR
 from fastq.errors import AccuracyError, ParameterError, TooLargeError, require_stable
 from fastq.laws import CountLaw, DurationLaw
+from fastq.laws.cuts import Cut
+from fastq.laws.transforms import DurationTransform, IntegratedTransform, transform_of
 from fastq.models.semi_markov.arguments import ServiceTable
-from fastq.models.semi_markov.chains import cyclic_classes, perron_root, polynomials, stationary, tails
-from fastq.models.semi_markov.parts import Line, Part, part_of
+from fastq.numerics.arrays import tails
+from fastq.numerics.markov import cyclic_classes, perron_root, stationary
+from fastq.numerics.matrix_series import polynomials
+from fastq.numerics.octave_inversion import Line
 from fastq_kernels.arrays import Complexes, Floats, Ints
 
 LARGEST_BATCH = 100_000
+_LONGEST_LUMPED = 4096
 
 
 class System:
@@ -27,19 +33,22 @@ class System:
         self.laws: list[DurationLaw] = []
         self.law_of = np.zeros(self.chances.shape, np.int64)
         places: dict[Hashable, int] = {}
+        only_one = self.chances.size == 1
 
         def place(law: DurationLaw) -> int:
             if id(law) not in places:
-                places[id(law)] = places.setdefault((law.identity(),), len(self.laws))
+                places[id(law)] = places.setdefault(None if only_one else (law.identity(),), len(self.laws))
                 if places[id(law)] == len(self.laws):
                     self.laws.append(law)
             return places[id(law)]
 
         for (chances, table), law_of in zip(pairs, self.law_of):
             for i, row in enumerate(table if isinstance(table, list) else [table] * self.types):
-                used = np.flatnonzero(chances[i])
-                law_of[i, used] = [place(row[j]) for j in used] if isinstance(row, list) else place(row)
-        if np.array_equal(self.chances[0], self.chances[-1]) and np.array_equal(self.law_of[0], self.law_of[-1]):
+                if isinstance(row, list):
+                    law_of[i] = [place(law) if chance else 0 for law, chance in zip(row, chances[i].tolist())]
+                else:
+                    law_of[i] = place(row) * (chances[i] > 0)
+        if len(pairs) > 1 and np.array_equal(*self.chances) and np.array_equal(*self.law_of):
             self.chances, self.law_of = self.chances[:1], self.law_of[:1]
 
     def matrices(self, by_law: Any) -> Any:
@@ -63,28 +72,73 @@ class System:
 
     @lazy
     def load(self) -> float:
-        return self.task_rate * self.mean_of(1) if self.mean_of(1) else 0.0
+        return self.task_rate * mean if (mean := self.mean_of(1)) else 0.0
 
     def require_stable(self) -> None:
         require_stable(self.load, self.load < 1 - 2.0**-51)
-        if not np.isfinite(self.moments(1)).all():
+        if len(self.chances) > 1 and not np.isfinite(self.moments(1)).all():
             raise ParameterError("A law of first_service has an infinite mean, so there is no steady state.")
 
-    @lazy
-    def _table(self) -> Floats:
-        if self.count.low > LARGEST_BATCH or len(table := self.count.table()) > LARGEST_BATCH + 1:
+    def require_tabulable(self, largest: int = 0) -> None:
+        if max(self.count.low, largest) > LARGEST_BATCH:
             raise TooLargeError(
                 f"batch = {self.count!r} takes sizes over the limit of {LARGEST_BATCH:,}. Count in larger units."
             )
+
+    @lazy
+    def _table(self) -> Floats:
+        self.require_tabulable()
+        if self.count.has_power_tail:
+            return self.count.lumped_table(self._lumped_from)
+        self.require_tabulable(len(table := self.count.table()) - 1)
         return table
+
+    @lazy
+    def _lumped_from(self) -> int:
+        end = 64
+        while end < _LONGEST_LUMPED and self.count.moment_from(end, 1) > 1e-17:
+            end *= 2
+        return end + 4 * self.count.low
+
+    @lazy
+    def lumping(self) -> float:
+        """What moving the far end of a power tail of batch sizes to its mean does to a cdf."""
+        if not self.count.has_power_tail:
+            return 0.0
+        return 2 * self.count.moment_from(self._lumped_from, 1) / self.count.mean / (1 - self.load)
+
+    def require_probabilities(self) -> None:
+        if not self.lumping < WORST_ERROR / 2:
+            raise TooLargeError(
+                f"batch = {self.count!r} has too heavy a tail for a table of probabilities, which would be off by "
+                f"{self.lumping:.0e}. Moments still answer, and so does simulate()."
+            )
+
+    @lazy
+    def cuts(self) -> tuple[Cut, ...]:
+        return (Cut(self.count, completed=True),) if self.count.high == math.inf else ()
+
+    def batch_to_order(self, n: int, spacing: int = 0) -> Floats:
+        """`batch`, or for a power tail a table of either sign that has the true moments up to order n."""
+        if not self.count.has_power_tail:
+            return self.batch
+        table = self.count.matched_table(self._lumped_from, n, self._lumped_from + spacing)
+        return np.append(0.0, table[1:]) / self.count.chance_above_zero
+
+    @lazy
+    def is_light(self) -> bool:
+        """Whether the batches and the services are known to have an mgf."""
+        integrated = (part for part in self.parts if isinstance(part, IntegratedTransform))
+        return not self.count.has_power_tail and all(part.law.high < math.inf for part in integrated)
 
     @lazy
     def batch(self) -> Floats:
         """P(B = k), given that B is not 0."""
-        table = np.append(0.0, self._table[1:])
-        if not table.any():
+        table = self._table.copy()
+        table[0] = 0
+        if not (total := math.fsum(table.tolist())):
             raise AccuracyError("batch is so rarely above 0 that its sizes cannot be tabulated. Lower rate instead.")
-        return table / math.fsum(table.tolist())
+        return table / total
 
     @lazy
     def batch_tails(self) -> Floats:
@@ -93,7 +147,7 @@ class System:
 
     @lazy
     def batch_mean(self) -> float:
-        return math.fsum((self.batch * np.arange(len(self.batch))).tolist())
+        return self.count.mean / self.count.chance_above_zero
 
     @lazy
     def rate(self) -> float:
@@ -103,7 +157,7 @@ class System:
     @lazy
     def lattice(self) -> int:
         """The greatest common divisor of the batch sizes."""
-        return int(np.gcd.reduce(np.flatnonzero(self.batch)))
+        return math.gcd(*self.batch.nonzero()[0].tolist())
 
     @lazy
     def cycle(self) -> tuple[int, Ints]:
@@ -128,9 +182,9 @@ class System:
                 raise AccuracyError("This transform rests on batches too rare to have been tabulated.")
 
     @lazy
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[DurationTransform]:
         """Those of each law in turn."""
-        return [part_of(part) for law in self.laws for _, part in law.parts]
+        return [transform_of(part) for law in self.laws for _, part in law.parts]
 
     @lazy
     def part_weights(self) -> Floats:
@@ -142,6 +196,10 @@ class System:
 
     def mixed(self, by_part: Any) -> Any:
         """From values[part, k] to [k, law]."""
+        if len(self.parts) == 1:
+            return by_part[0][:, None]
+        if len(self.parts) == len(self.laws):
+            return np.asarray(by_part).T
         firsts = np.searchsorted(self.law_of_part, np.arange(len(self.laws)))
         return np.add.reduceat(self.part_weights[:, None] * by_part, firsts).T
 
@@ -154,8 +212,8 @@ class System:
         occurs = self.chances > 0
         if len(occurs) > 1:
             occurs[1, empty == 0] = False
-        used = np.isin(self.law_of_part, self.law_of[occurs])
-        return all(part.has_mgf(t) for part, counts in zip(self.parts, used) if counts)
+        used = set(self.law_of[occurs].tolist())
+        return all(part.has_mgf(t) for part, law in zip(self.parts, self.law_of_part) if law in used)
 
     def service_growth(self, t: float) -> float:
         """The factor by which each further service multiplies the mgf at t > 0, in the long run."""

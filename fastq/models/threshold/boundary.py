@@ -1,14 +1,24 @@
-"""How often each thing happens at a mark where the server is free. Every measure follows from these rates."""
+"""The boundary probabilities of Bailey's bulk-service equation, from the chain censored on a free server's marks.
+
+With h the law of the number left when a run of full services ends (see `ladder`), the rates r[j] of runs that begin by
+leaving j behind solve
+
+    r = r P,
+
+where P takes j to j + h, then through the arrivals until the threshold is reached, then down by the capacity. GTH
+elimination or GMRES solves that. Every measure follows from these rates.
+"""
 
 import numpy as np
 
-from fastq._convolution import EPSILON, convolve
 from fastq._value import lazy
-from fastq.models.threshold.chains import iterated_visits, long_run_visits
-from fastq.models.threshold.series import CUT, Series
 from fastq.models.threshold.server import MOST_CONTENTS, Server
+from fastq.numerics.arrays import EPSILON
+from fastq.numerics.convolution import convolve
+from fastq.numerics.markov import iterated_visits, long_run_visits
+from fastq.numerics.sequences import CUT, TailedSequence
 from fastq_kernels.arrays import Floats
-from fastq_kernels.bulk_service import overshoot_chain
+from fastq_kernels.solvers.bulk_service import overshoot_chain
 
 _FEW_OVERSHOOTS = 64
 _MOST_OVERSHOOTS = 1500  # past this, iterating is quicker than eliminating
@@ -34,19 +44,19 @@ class Boundary:
         self.idle, self._begun, self._exactly_full = idle / slots, begun / slots, (exactly_full or 0.0) / slots
 
     @lazy
-    def starts(self) -> Series:
+    def starts(self) -> TailedSequence:
         """The rate of starts with the full batch's service law, by the number left behind."""
-        return self.server.walk.left_behind * Series(0, self.runs)
+        return self.server.walk.left_behind * TailedSequence(0, self.runs)
 
     @lazy
-    def full_starts(self) -> Series:
+    def full_starts(self) -> TailedSequence:
         """The rate of starts of full batches, by the number left behind."""
         return self.starts.with_head(np.array([self._exactly_full])) if self.lumped else self.starts
 
     @lazy
-    def other_slots(self) -> Series:
+    def other_slots(self) -> TailedSequence:
         """The rate of the starts that `starts` leaves out, by the length of their service."""
-        return Series.unit(0, 0.0) if self.lumped else self.server.slots_of(self.server.by_group(self.partial))
+        return TailedSequence.unit(0, 0.0) if self.lumped else self.server.slots_of(self.server.by_group(self.partial))
 
     @lazy
     def full_rate(self) -> float:
@@ -97,9 +107,9 @@ def without_timeout(server: Server, threshold: int) -> Boundary:
             return _from_runs(server, threshold, *_iterated_runs(server, threshold, overshoots))
     visits = server.free_visits(threshold)
     dormant, partial = visits[:threshold], np.append(np.zeros(threshold), visits[threshold:])
-    woken = Series(0, dormant) * server.arrivals.one
+    woken = TailedSequence(0, dormant) * server.arrivals.one
     if server.uniform:
-        runs = server.walk.fold(woken + Series.unit(server.capacity, partial.sum()))[1]
+        runs = server.walk.fold(woken + TailedSequence.unit(server.capacity, partial.sum()))[1]
         return lumped_boundary(server, dormant, partial, runs, 0.0)
     ends = server.arrivals.mix(server.slots_of(server.by_group(partial))) + woken
     return Boundary(server, dormant, partial, server.walk.fold(ends)[1], None, 0.0)
@@ -137,7 +147,7 @@ def _next_starts(server: Server, threshold: int, runs: Floats, length: int) -> t
 def _eliminated_runs(server: Server, threshold: int, overshoots: int) -> Floats:
     chain, dormant = np.zeros((overshoots, overshoots)), server.dormant_marks(threshold)
     overshoot_chain(server.walk.ladder, dormant, server.arrivals.table, chain)
-    spells = np.append(np.cumsum(dormant)[::-1], np.zeros(overshoots))[:overshoots]
+    spells = np.concatenate([dormant.cumsum()[::-1], np.zeros(overshoots)])[:overshoots]
     return long_run_visits(chain, spells + server.run_length)
 
 

@@ -1,16 +1,23 @@
-"""The second part of a wait, while the customer's own batch fills, and which batch the customer ends up in."""
+"""The second part of a wait, while the customer's own batch fills, as a first-passage time of the arrivals.
+
+If the batch holds n when the first part W1 ends, and S_k is the arrivals in k slots,
+
+    P(W2 > k | n) = P(n + S_k < threshold),
+
+until a timeout fires. The same tables tell which size of batch the customer ends up in.
+"""
 
 import numpy as np
 
-from fastq._arrays import tail_sums
-from fastq._budget import require_terms
-from fastq._convolution import convolve_rows
 from fastq._value import lazy
-from fastq.models.threshold.ages import Ages
+from fastq.models.threshold.age_table import AgeTable
 from fastq.models.threshold.boundary import Boundary
-from fastq.models.threshold.series import Series
+from fastq.numerics.arrays import tail_sums
+from fastq.numerics.budget import require_terms
+from fastq.numerics.convolution import convolve_rows
+from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.bulk_service import filling_transform
+from fastq_kernels.solvers.bulk_service import filling_transform
 
 
 class Filling:
@@ -38,7 +45,7 @@ class Filling:
     def _slot_tables(self, ages: int) -> tuple[Floats, Floats]:
         boundary, server = self._boundary, self._server
         longest = max(server.full.slots.end, boundary.other_slots.end) - 1
-        tables = Ages(server, ages, max(boundary.starts.extent, self._threshold), longest)
+        tables = AgeTable(server, ages, max(boundary.starts.extent, self._threshold), longest)
         oldest, behind_others = tables.table(boundary.starts, boundary.other_slots, boundary.dormant, self._sizes)
         return oldest / server.rate, behind_others / server.rate
 
@@ -82,7 +89,7 @@ class UntimedFilling(Filling):
         return held.sum(keepdims=True), held
 
     def product_mean(self) -> float:
-        marks = self._server.arrivals.renewed(Series.unit().between(0, self._threshold))
+        marks = self._server.arrivals.renewed(TailedSequence.unit().between(0, self._threshold))
         return float(np.arange(len(self._entering)) @ self._entering @ np.cumsum(marks)[::-1])
 
     def transform_lost(self, z: complex, x: complex) -> complex:

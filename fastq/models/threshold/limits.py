@@ -1,23 +1,27 @@
 """The number in system as the load tends to 0 and to 1."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._arrays import tail_sums
-from fastq._budget import require_terms, require_work
-from fastq._convolution import convolve
 from fastq._late import sparse, sparse_linalg
 from fastq._value import View, lazy
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.closed_form import exponential
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import AccuracyError
-from fastq.models.threshold.sums import Sums
+from fastq.laws.cuts import Cut
+from fastq.models.threshold.convolution_powers import ConvolutionPowers
+from fastq.numerics.arrays import tail_sums
+from fastq.numerics.budget import require_terms, require_work
+from fastq.numerics.convolution import convolve
 from fastq_kernels.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from fastq.models.threshold.queue import ThresholdQueue
 
 
 class ThresholdHeavyTraffic(View):
@@ -28,6 +32,7 @@ class ThresholdHeavyTraffic(View):
     49.5
     """
 
+    _model: "ThresholdQueue"
     _call = "heavy_traffic()"
 
     def number_in_system(self) -> ContinuousDistribution:
@@ -35,7 +40,15 @@ class ThresholdHeavyTraffic(View):
         self._model._require_stable()
         if not math.isfinite(variance := self._model._arrived_variance):
             raise AccuracyError("The arrivals in a service have infinite variance, so there is no Brownian limit.")
-        return exponential(variance / (2 * self._model._slack))
+        return exponential(variance / (2 * self._model._spare))
+
+    def waiting_time(self) -> ContinuousDistribution:
+        """That number over the arrivals in a slot."""
+        return exponential(self.number_in_system().mean() / self._model._arrivals.mean)
+
+    def sojourn_time(self) -> ContinuousDistribution:
+        """The same: in the limit, one service is nothing beside the wait."""
+        return self.waiting_time()
 
 
 class ThresholdLightTraffic(View):
@@ -48,6 +61,7 @@ class ThresholdLightTraffic(View):
     1.0098 1.0098
     """
 
+    _model: "ThresholdQueue"
     _call = "light_traffic()"
 
     def number_in_system(self) -> CountDistribution:
@@ -71,11 +85,14 @@ class ThresholdLightTraffic(View):
         means = np.array([law.mean for law in laws])[groups[::unit]]
         threshold = -(-model._lowest_threshold // unit)
         first = np.bincount(sizes, rates).astype(float)
-        if model._timed:
-            terms = _with_timeout(first, means, threshold, model.timeout, Sums(laws[0]))
+        if model.timeout and model._timed:
+            terms = _with_timeout(first, means, threshold, model.timeout, ConvolutionPowers(laws[0]))
         else:
             terms = _without_timeout(first, second, means, threshold)
-        return _Expansion(terms, unit)
+        law = _Expansion(terms, unit)
+        if not arrivals.family and arrivals.high == math.inf:
+            law._cuts = (Cut(arrivals),)
+        return law
 
 
 class _Expansion(DeferredCount):
@@ -142,7 +159,7 @@ def _without_timeout(first: Floats, second: Floats, means: Floats, threshold: in
     return busy
 
 
-def _with_timeout(first: Floats, means: Floats, threshold: int, timeout: int, services: Sums) -> Floats:
+def _with_timeout(first: Floats, means: Floats, threshold: int, timeout: int, services: ConvolutionPowers) -> Floats:
     """The mean slots that each content lasts when a slot's arrivals find the system empty and nobody follows."""
     capacity = len(means) - 1
     terms = _busy_slots(first, means)

@@ -6,22 +6,28 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
+from fastq._types import CountBySize, CountLike, Seed
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import CountDistribution
 from fastq.errors import ParameterError, TooLargeError, require_stable
-from fastq.laws import CountLaw, as_count
+from fastq.laws import CountLaw, as_count, by_size
+from fastq.laws.cuts import Cut
 from fastq.models.threshold import arguments
 from fastq.models.threshold.boundary import Boundary, without_timeout
-from fastq.models.threshold.contents import Contents
+from fastq.models.threshold.delay import Waits
+from fastq.models.threshold.length import Contents
 from fastq.models.threshold.limits import ThresholdHeavyTraffic, ThresholdLightTraffic
-from fastq.models.threshold.outputs import Measure, require_accuracy
+from fastq.models.threshold.results import Measure, require_accuracy
 from fastq.models.threshold.server import Server
-from fastq.models.threshold.simulated import SimulatedThresholdQueue, sample_paths
+from fastq.models.threshold.simulated import SimulatedThresholdQueue
+from fastq.models.threshold.simulator import Simulator
 from fastq.models.threshold.timeout import with_timeout
-from fastq.models.threshold.waits import Waits
+from fastq.numerics.arrays import EPSILON
+from fastq.simulation.paths import path_request
 from fastq_kernels.arrays import Complexes, Ints
 
 MAX_CAPACITY = 1_000_000
@@ -51,18 +57,18 @@ class ThresholdQueue(Model):
     _timeout: int | None
 
     def __init__(
-        self, arrivals: Any, service: Any, capacity: int, threshold: int = 1, timeout: float | None = None
+        self, arrivals: CountLike, service: CountBySize, capacity: int, threshold: int = 1, timeout: float | None = None
     ) -> None:
         arrivals = as_count("arrivals", arrivals)
         if not arrivals.mean > 0:
             raise ParameterError(f"arrivals = {arrivals!r} never brings a customer. Give it a mean above 0.")
-        capacity, threshold = arguments.capacity_and_threshold(capacity, threshold)
+        capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
         if capacity > MAX_CAPACITY:
             raise TooLargeError(f"capacity is over the limit of {MAX_CAPACITY:,}. Count customers in larger units.")
         if timeout is not None:
             never = isinstance(timeout, numbers.Real) and timeout == math.inf
             timeout = None if never else check.integer("timeout, in slots,", timeout)
-        if not arguments.depends_on_size(service):
+        if not by_size.depends_on_size(service):
             service = arguments.as_slots("service", service)
         self._define(arrivals=arrivals, service=service, capacity=capacity, threshold=threshold, timeout=timeout)
         self.__dict__["_services"] = self._service_laws(threshold if timeout is None else 1)
@@ -72,13 +78,19 @@ class ThresholdQueue(Model):
         """The mean arrivals in a full service, over the capacity."""
         return self._arrivals.mean * self._services[0][0].mean / self._capacity
 
+    @property
+    def busy_fraction(self) -> float:
+        """The share of the slots in which the server works."""
+        boundary, server = self._boundary, self._server
+        return min(float(boundary.partial @ server.mean_slots) + server.full.mean * boundary.full_rate, 1.0)
+
     def number_in_system(self, at: str = "time") -> CountDistribution:
         """Those waiting and in service, at a random mark.
 
         With at="departure", those waiting when a service ends, before the next starts. With "customer_arrival", those
         at the mark before a random customer arrives, plus those ahead of it from its own slot.
         """
-        check.choice("at", at, arguments.MOMENTS)
+        check.choice("at", at, arguments.EPOCHS)
         if at == "time":
             return self._measure(Contents.in_system, self._mean_in_system)
         return self._measure(Contents.at_departures if at == "departure" else Contents.at_arrivals)
@@ -88,7 +100,12 @@ class ThresholdQueue(Model):
         self._check_condition(given)
         if given is None:
             return self._measure(Contents.waiting, self._mean_waiting)
-        return self._contents.waiting_given(given)
+        law = self._contents.waiting_given(given)
+        if given == "partial":
+            laws, groups = self._services
+            in_use = np.unique(groups[self._lowest_threshold if self._timeout is None else 1 : -1])
+            law._cuts = _cuts_of((self._arrivals, 0), *((laws[group], 1) for group in in_use))
+        return law
 
     def number_in_service(self) -> CountDistribution:
         """The size of the batch in service at a random mark, which is 0 while the server is dormant."""
@@ -104,7 +121,7 @@ class ThresholdQueue(Model):
 
     def joint_pgf(self, z: ArrayLike, x: ArrayLike, y: ArrayLike) -> Any:
         """E[z^waiting x^(in service) y^(slots of service left)], for real or complex points in the unit disk."""
-        return arguments.at_points(self._contents.joint_pgf, z=z, x=x, y=y)
+        return check.joint_points(self._contents.joint_pgf, z=z, x=x, y=y)
 
     def roots(self) -> Complexes:
         """The `capacity` roots with |z| <= 1 of z^capacity = T(A(z)), with multiplicity, 1 first.
@@ -141,7 +158,7 @@ class ThresholdQueue(Model):
         """E[z^backlog x^filling], for real or complex points in the unit disk. There must be no timeout."""
         if self._timeout is not None:
             raise ParameterError("waiting_pgf needs timeout=None. With a timeout, use waiting_time(part=...).pgf(z).")
-        return arguments.at_points(self._waits.joint_pgf, z=z, x=x)
+        return check.joint_points(self._waits.joint_pgf, z=z, x=x)
 
     def by_threshold(self) -> list["ThresholdQueue"]:
         """This queue at thresholds 1 to `capacity`. They share their common work."""
@@ -163,26 +180,36 @@ class ThresholdQueue(Model):
         """The Brownian limit, in this queue's own units."""
         return ThresholdHeavyTraffic(self)
 
-    def simulate(self, events: int, seed: Any = None, n_jobs: int = -1) -> SimulatedThresholdQueue:
-        """The steady state, from a budget of `events` slots, warm-up included. Runs of empty slots cost nothing."""
-        return SimulatedThresholdQueue(self, events, seed, n_jobs)
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> SimulatedThresholdQueue:
+        """The steady state, to a `precision` (1% by default) or from a budget of `events` slots."""
+        return SimulatedThresholdQueue(self, events, seed, n_jobs, precision, statistic, controls)
 
-    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Any = None) -> Ints:
+    def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, in slots, as [replication, time]. `initial` customers join at mark 0."""
-        return sample_paths(self, times, replications, initial, seed)
+        request = path_request(times, replications, seed)
+        return self._simulator.paths(request, check.integer("initial", initial, 0, 2**53))
 
     _services: tuple[list[CountLaw], Ints]
     _shared_server: "_SharedServer | None" = None
 
     def _service_laws(self, smallest: int) -> tuple[list[CountLaw], Ints]:
-        return arguments.laws_by_size(self._service, range(smallest, self._capacity + 1), arguments.as_slots)
+        return by_size.laws_by_size(self._service, range(smallest, self._capacity + 1), arguments.as_slots)
 
     @lazy
     def _shared_state(self) -> dict[str, Any]:
         return {f"_{name}": value for name, value in self._arguments.items()}
 
     @property
-    def _slack(self) -> float:
+    def _spare(self) -> float:
         return self._capacity - self._arrivals.mean * self._services[0][0].mean
 
     @property
@@ -200,7 +227,7 @@ class ThresholdQueue(Model):
 
     def _require_stable(self) -> None:
         # A load of 1 on paper, such as 0.1 * 30 / 3, may miss by a rounding error either way.
-        if not self._slack > 2.0**-52 * self._capacity:
+        if not self._spare > EPSILON * self._capacity:
             require_stable(self.load, False)
 
     def _check_condition(self, given: str | None) -> None:
@@ -241,6 +268,10 @@ class ThresholdQueue(Model):
         return self._boundary.mean_in_service * self._server.lattice
 
     @lazy
+    def _simulator(self) -> Simulator:
+        return Simulator(self)
+
+    @lazy
     def _contents(self) -> Contents:
         return Contents(self._boundary)
 
@@ -252,13 +283,26 @@ class ThresholdQueue(Model):
     def _measure(
         self, tabulate: Callable[[Contents], CountDistribution], mean: float | None = None, high: float = math.inf
     ) -> CountDistribution:
-        return Measure(partial(tabulate, self._contents), mean, high)
+        cuts = self._cuts if high == math.inf else ()
+        return Measure(partial(tabulate, self._contents), mean, high, cuts=cuts)
+
+    @lazy
+    def _cuts(self) -> tuple[Cut, ...]:
+        """A burst or a long service leaves a backlog that lasts in proportion to its size: hence one order more."""
+        return _cuts_of(*((law, 1) for law in (self._arrivals, *self._services[0])))
 
     @remembered
     def _wait(self, tabulate: Callable[[Waits], CountDistribution], mean: float | None = None) -> CountDistribution:
         waits = self._waits
         ends_with_filling = tabulate is not Waits.backlog and self._timeout is None
-        return Measure(partial(tabulate, waits), mean, decay=waits.filling_decay if ends_with_filling else None)
+        decay = waits.filling_decay if ends_with_filling else None
+        return Measure(
+            partial(tabulate, waits), mean, decay=decay, cuts=() if tabulate is Waits.filling else self._cuts
+        )
+
+
+def _cuts_of(*laws: tuple[CountLaw, int]) -> tuple[Cut, ...]:
+    return tuple(Cut(law, extra) for law, extra in laws if law.high == math.inf)
 
 
 class _SharedServer:

@@ -1,14 +1,17 @@
-"""The c roots of z^c = T(A(z)) in the closed unit disk. No other measure needs them."""
+"""The c roots of z^c = T(A(z)) in the closed unit disk. No other measure needs them.
+
+T and A are the pgfs of a full service and of a slot's arrivals. `roots_in_disk` takes polynomials only.
+"""
 
 import numpy as np
 
-from fastq._budget import in_slices, require_terms
 from fastq.errors import AccuracyError
 from fastq.laws import CountLaw
 from fastq.laws.counts import PanjerCount
 from fastq.models.threshold.server import Server
+from fastq.numerics.budget import in_slices, require_terms
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.bulk_roots import Count, repel_missing, sweep_branches
+from fastq_kernels.solvers.bulk_roots import Count, repel_missing, sweep_branches
 
 _SWEEPS, _ATTEMPTS = 400, 4
 _WORST_ERROR = 1e-8

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from fastq._budget import in_slices, require_terms
 from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws import CountLaw
 from fastq.laws.counts import FiniteCount
-from fastq.models.threshold.chains import long_run_visits, visits_by_threshold
-from fastq.models.threshold.series import Series, total
+from fastq.models.threshold.convolution_powers import ConvolutionPowers
 from fastq.models.threshold.service import Service
-from fastq.models.threshold.sums import Sums
-from fastq.models.threshold.walk import Walk
+from fastq.numerics.budget import in_slices, require_terms
+from fastq.numerics.markov import long_run_visits, visits_by_threshold
+from fastq.numerics.sequences import TailedSequence, total
+from fastq.numerics.wiener_hopf import Walk
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.bulk_service import folded_sums
+from fastq_kernels.solvers.bulk_service import folded_sums
 
 MOST_CONTENTS = 5_000
 """The largest capacity for which the chain on the contents is written down."""
@@ -31,7 +31,7 @@ class Server:
         self.lattice = math.gcd(len(groups) - 1, int(np.gcd.reduce(values)))
         if self.lattice > 1:
             arrivals = FiniteCount(values // self.lattice, chances)
-        self.arrivals, self.rate = Sums(arrivals), arrivals.mean
+        self.arrivals, self.rate = ConvolutionPowers(arrivals), arrivals.mean
         self.groups = np.ascontiguousarray(groups[:: self.lattice])
         self.capacity = len(self.groups) - 1
         self.services = [Service(law, self.arrivals) for law in laws]
@@ -83,7 +83,7 @@ class Server:
         """Sum something given by batch size over the sizes that share a law."""
         return np.bincount(self.groups[: len(sizes)], sizes, len(self.services)).astype(float, copy=False)
 
-    def slots_of(self, shares: Floats) -> Series:
+    def slots_of(self, shares: Floats) -> TailedSequence:
         """The mixture of the service laws with these weights."""
         return total(self.services[group].slots * shares[group] for group in np.flatnonzero(shares))
 
@@ -137,7 +137,7 @@ class Server:
             # Folding commutes with adding arrivals, so a slot's own can be folded first: bursts cost no more.
             step, runs = self.walk.fold(self.arrivals.one)
             step = np.trim_zeros(step, "b")
-            state = Series.unit().between(0, self.capacity + 1)
+            state = TailedSequence.unit().between(0, self.capacity + 1)
             arguments = state, step, self.walk.ladder, bounds, targets[order], chances[order], rows
             in_slices(
                 folded_sums, steps, 2 * self.capacity * len(step) + self.capacity * len(slots) / steps, *arguments

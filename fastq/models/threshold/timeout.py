@@ -1,19 +1,20 @@
-"""The boundary of a server that also starts once the oldest customer has waited `timeout` slots.
+"""The boundary of a server that also starts once the oldest has waited `timeout` slots, by Markov renewal theory.
 
 A timeout never changes a run of full services, only what a free server does with too few. So the queue is followed
 between the moments when no older history matters, which form a chain. Its states are, in order: a service ends with
 nobody waiting; a dormant server starts a full batch and leaves j, all new; a partial batch starts, one state a law.
+Its visits solve v = v P, and the rates are v times the mean counts in a cycle, over a cycle's mean length.
 """
 
 import numpy as np
 
-from fastq._budget import require_terms, require_work
-from fastq._convolution import convolve
-from fastq.models.threshold.ages import Ages
+from fastq.models.threshold.age_table import AgeTable
 from fastq.models.threshold.boundary import Boundary, lumped_boundary
-from fastq.models.threshold.chains import iterated_visits, long_run_visits
-from fastq.models.threshold.series import Series, total
 from fastq.models.threshold.server import Server
+from fastq.numerics.budget import require_terms, require_work
+from fastq.numerics.convolution import convolve
+from fastq.numerics.markov import iterated_visits, long_run_visits
+from fastq.numerics.sequences import TailedSequence, total
 from fastq_kernels.arrays import Floats
 
 _ITERATION_STEPS = 150  # about as many cycles as iterating takes; writing the chain down takes one a state
@@ -53,7 +54,7 @@ class _Cycles:
 
         longest = max(service.slots.end for service in server.services) - 1
         deepest = max(self._overshoots, arrivals.extent(longest) - capacity if laws else 0)
-        self._ages = Ages(server, timeout, max(deepest + server.walk.left_behind.extent, 1), longest)
+        self._ages = AgeTable(server, timeout, max(deepest + server.walk.left_behind.extent, 1), longest)
         height = self._ages.height
         later = arrivals.dense(timeout + 1, threshold)
         self._until_timeout = later[-1].copy()
@@ -74,12 +75,14 @@ class _Cycles:
         other_slots = server.slots_of(shares)
         alone = server.services[used[0]].arrived * shares[used[0]] if len(used) == 1 else None
         arrived = alone or arrivals.mix(other_slots)
-        ends, runs = server.walk.fold(total([arrived, Series(capacity, fresh)]))
-        starts = server.walk.left_behind * Series(0, runs).trimmed(1e-60)
+        ends, runs = server.walk.fold(total([arrived, TailedSequence(capacity, fresh)]))
+        starts = server.walk.left_behind * TailedSequence(0, runs).trimmed(1e-60)
         oldest, behind_others = self._ages.table(starts, other_slots, np.zeros(1), threshold)
 
         width = oldest.shape[1]
-        remaining = Series(0, fresh).between(0, len(self._services) * capacity).reshape(-1, capacity)[:, 1:width]
+        remaining = (
+            TailedSequence(0, fresh).between(0, len(self._services) * capacity).reshape(-1, capacity)[:, 1:width]
+        )
         oldest[:, 1:] += self._services.T @ remaining
         oldest[0, 1:] += empty / arrivals.busy * arrivals.table[1:width]
         # The slots after the oldest customer's are still unconditioned, so they add plain sums of arrivals.
@@ -88,7 +91,7 @@ class _Cycles:
         dormant[0] = empty / arrivals.busy
         starting = convolve(dormant, arrivals.table, capacity + self._overshoots)
         starting[:capacity] += ends
-        overdue = Series(0, at_most_aged[-1]) + Series(0, behind_others[-1])
+        overdue = TailedSequence(0, at_most_aged[-1]) + TailedSequence(0, behind_others[-1])
         starting[:threshold] = convolve(overdue.head, self._until_timeout, threshold)
         starting[0] = ends[0]
         return dormant, starting, runs

@@ -1,0 +1,228 @@
+"""The slot rule, in lanes where much happens in a slot, and otherwise by skipping to the next mark that matters."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastq._value import lazy
+from fastq.errors import TooLargeError
+from fastq.laws.counts import ScipyCount
+from fastq.simulation.durations import count_atoms, duration_table
+from fastq.simulation.events import event_table, lane_state
+from fastq.simulation.experiment import (
+    BOUNDLESS,
+    Advance,
+    Experiment,
+    Motion,
+    Rows,
+    finite_order,
+    prime_stride,
+    worthwhile_stride,
+)
+from fastq.simulation.paths import PathRequest
+from fastq.simulation.threads import Job
+from fastq_kernels.arrays import Floats, Ints, Words
+from fastq_kernels.simulation import slot_lanes, slots
+from fastq_kernels.simulation.durations import draw_durations
+from fastq_kernels.simulation.events import BLOCK
+from fastq_kernels.vectors import LANES
+
+if TYPE_CHECKING:
+    from fastq.models.threshold.queue import ThresholdQueue
+
+Reader = Callable[[np.random.Generator, Floats], Rows]
+"""From records[number, row, lane], as `slots` describes them."""
+
+_RECORDS = 2**13
+_SKIP_EMPTY_BELOW = 0.4
+_LANES_FROM = 0.04  # arrivals and ends of service in a slot
+_LARGEST_CONTENT = 2**62
+_SLOTS_AT_ONCE = 2**14
+
+
+class Simulator:
+    def __init__(self, model: "ThresholdQueue") -> None:
+        self.model, (laws, self._groups) = model, model._services
+        self._counts = [model._arrivals, *laws]
+        self.atoms = [count_atoms(law) for law in self._counts]
+        self.sizes, self.chances = self.atoms[0]
+        self.busy = float(self.chances[self.sizes > 0].sum())
+        means = np.array([chances @ values for values, chances in self.atoms])
+        variances = [chances @ (values - mean) ** 2 for (values, chances), mean in zip(self.atoms, means)]
+        self.moments = np.column_stack([means, variances])
+        self.happenings = self.busy + min(1 / means[1], means[0])
+
+    @lazy
+    def order(self) -> float:
+        """The highest finite moment of any law."""
+        return min((finite_order(law.moment) for law in self._counts if isinstance(law, ScipyCount)), default=math.inf)
+
+    @lazy
+    def skipping(self) -> slots.Rule:
+        model, arrivals, mean_gap = self.model, self.atoms[0], 0.0
+        if self.busy < _SKIP_EMPTY_BELOW:
+            arrivals, mean_gap = (self.sizes[self.sizes > 0], self.chances[self.sizes > 0]), -1 / math.log1p(-self.busy)
+        timeout = slots.NEVER if model.timeout is None else min(model.timeout, slots.NEVER)
+        law_of, table = np.append(0, self._groups[1:] + 1), duration_table([arrivals, *self.atoms[1:]])
+        return slots.Rule(model.capacity, model.threshold, timeout, mean_gap, law_of, table, self.moments)
+
+    @lazy
+    def in_lanes(self) -> slot_lanes.Rule | None:
+        """None if few slots matter, if a count might pass 31 bits, or if constant arrivals lock the lanes in step."""
+        model, (rate, variance), (mean, spread) = self.model, *self.moments[:2]
+        content = (mean * variance + rate**2 * spread) / model._spare + model.capacity + self.sizes[-1]
+        longest = max(values[-1] for values, _ in self.atoms[1:])
+        waits = max(content / rate + mean + spread / mean, model.timeout or 0)
+        if self.happenings < _LANES_FROM or not variance or max(content, longest, 2**9 * rate) > 2**22 or waits > 2**15:
+            return None
+        by_size, lengths = len(self.atoms) > 2, self.atoms[1][0]
+        fixed = int(lengths[0]) if len(lengths) == 1 and not by_size else 0
+        law_of, table = (self.skipping.law_of, self.skipping.table) if by_size else (np.empty(0, np.int64), np.empty(0))
+        timeout = -1 if model.timeout is None else model.timeout
+        return slot_lanes.Rule(model.capacity, model.threshold, timeout, fixed, False, law_of, table, self.moments)
+
+    def paths(self, request: PathRequest, initial: int) -> Ints:
+        model, rule, horizon = self.model, self.skipping, request.times[-1]
+        request.require_affordable(min(1.0, 3 * model._arrivals.mean + initial / model.capacity / max(horizon, 1)))
+        if horizon * max(2 * model._arrivals.mean, 4) > _LARGEST_CONTENT:
+            raise TooLargeError("These times are so late that the slots or the customers cannot be counted in 63 bits.")
+        marks = request.times.astype(np.int64)
+
+        def fill(rng: np.random.Generator, share: Ints) -> Job[None]:
+            state, groups, done = np.zeros(slots.STATE_SIZE, np.int64), _groups(rule.threshold), 0
+            while done < share.size:
+                done = slots.fill_paths(rng, rule, state, groups, initial, marks, done, share)
+                yield
+
+        return request.run(fill, np.empty((request.replications, len(marks)), np.int64))
+
+
+class Slots(Experiment):
+    """One `kind` of record, and what `read` makes of it. An event is a slot."""
+
+    def __init__(self, simulator: Simulator, kind: int, read: Reader, laws: int = 1) -> None:
+        """The queue must diffuse over its range, clear a large burst, outlast a long service, and fill a batch."""
+        self._simulator, self._kind, self._read, self.scales = simulator, kind, read, [None] * laws
+        model, (rate, variance), (mean, spread) = simulator.model, *simulator.moments[:2]
+        second, third, fourth = (float(simulator.chances @ simulator.sizes.astype(float) ** n) for n in (2, 3, 4))
+        services = (mean * variance + rate**2 * spread) / model._spare**2 + third / second / model._spare
+        longest = (simulator.moments[1:, 0] + simulator.moments[1:, 1] / simulator.moments[1:, 0]).max()
+        filling = min(model.threshold / rate, math.inf if model.timeout is None else model.timeout)
+        self.relaxation = max(float(mean * services + longest + max(filling, 1 / simulator.busy)), 4.0)
+        lengths, chances = simulator.atoms[1]
+        self.rare = max(fourth / second**2, float(chances @ lengths**4.0 / (chances @ lengths**2.0) ** 2 * mean))
+        self.moments, self.doubt = simulator.order, BOUNDLESS if simulator.order < 2 else ""
+        self._rule = simulator.in_lanes
+        if self._rule:
+            self._tables = event_table(*simulator.atoms[0]), event_table(*simulator.atoms[1])
+        else:
+            self._skipping_rule = simulator.skipping
+        self.seconds = 1e-9 if self._rule else 3e-8 * simulator.happenings
+
+    def stride(self, most: float, controlled: bool) -> float:
+        simulator = self._simulator
+        if not self._rule:
+            return max(int(min(worthwhile_stride(self.relaxation, controlled, 4 / simulator.happenings), most)), 1)
+        model, lattice = simulator.model, int(np.gcd.reduce(simulator.atoms[1][0]))
+        period = lattice * ((model.timeout or 0) + 1) * math.ceil(model.threshold / simulator.moments[0, 0])
+        cheapest = 48 if self._kind == slots.CUSTOMERS else 12
+        return prime_stride(min(worthwhile_stride(self.relaxation, controlled, cheapest), most, BLOCK), period)
+
+    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Advance:
+        return self._in_lanes(rng, stride, self._rule) if self._rule else self._skipping(rng, stride)
+
+    def _in_lanes(self, rng: np.random.Generator, stride: int, rule: slot_lanes.Rule) -> Advance:
+        waits, now = self._kind == slots.CUSTOMERS, 0
+        rule = rule._replace(detailed=waits or self._kind == slots.DEPARTURES)
+        fields = slot_lanes.ARRIVED + 1 if rule.detailed else slot_lanes.SERVING + 1
+        state, held = lane_state(rng), np.zeros((slot_lanes.FREE + 1, LANES), np.int32)
+        ring = np.zeros((2 << max(rule.timeout, 1).bit_length(), LANES), np.int32)
+        at_once = max(_SLOTS_AT_ONCE // stride, 1) if waits else 2**30
+
+        def advance(rows: int, observed: bool) -> Iterator[Rows]:
+            nonlocal now, ring
+            for done in range(0, rows, at_once):
+                count = min(at_once, rows - done)
+                if waits:
+                    ring = _long_enough(ring, now, count * stride, held)
+                out, motion = np.empty((fields, count, LANES), np.int32), np.empty((3, count + 1, LANES))
+                slot_lanes.run_slots(rng, state, rule, *self._tables, stride, now, held, ring, out, motion)
+                records = self._records(rng, stride, now, ring, out) if observed else None
+                now += count * stride
+                yield Rows() if records is None else self._read(rng, records)._replace(motions=[_motion(motion)])
+
+        return advance
+
+    def _records(self, rng: np.random.Generator, stride: int, now: int, ring: Words, out: Words) -> Floats:
+        """A service is seen in proportion to its length, so what it did is weighed by the inverse."""
+        records, busy = np.empty((4, *out.shape[1:])), out[slot_lanes.LEFT] > 0
+        records[0], records[1], records[3] = out[slot_lanes.WAITING], out[slot_lanes.SERVING] * busy, 1.0
+        if self._kind == slots.CONTENTS:
+            records[2] = out[slot_lanes.LEFT]
+        elif self._kind == slots.ARRIVALS:
+            records[0] += records[1]
+            draw_durations(rng, lane_state(rng), self._slot_of_a_customer, 0, records[1])
+        else:
+            records[2] = out[slot_lanes.LENGTH]
+            records[3] = (busy if self._kind == slots.DEPARTURES else records[1]) / np.maximum(records[2], 1)
+            if self._kind == slots.DEPARTURES:
+                records[0] = out[slot_lanes.FOUND]
+            else:
+                slot_lanes.find_waits(rng, stride, now, ring, out, records[0])
+                records[1] = np.minimum(records[0], out[slot_lanes.DORMANT])
+                records[0] -= records[1]
+        return records
+
+    @lazy
+    def _slot_of_a_customer(self) -> Floats:
+        return duration_table([(self._simulator.sizes, self._simulator.sizes * self._simulator.chances)])
+
+    def _skipping(self, rng: np.random.Generator, stride: int) -> Advance:
+        rule, start = self._skipping_rule, 0
+        states, overruns = np.zeros((LANES, slots.STATE_SIZE), np.int64), np.zeros((LANES, 2))
+        groups, works = [_groups(rule.threshold) for _ in range(LANES)], np.zeros(LANES)
+        records = np.empty((4, _RECORDS + rule.capacity), np.int64)
+
+        def advance(rows: int, observed: bool) -> Iterator[Rows]:
+            nonlocal start
+            motion, kind = np.empty((3, rows + 1, LANES)), self._kind
+            for lane, (state, overrun) in enumerate(zip(states, overruns)):
+                while state[slots.NOW] < start + rows * stride:
+                    if kind == slots.CUSTOMERS and state[slots.NEWEST] - state[slots.OLDEST] == len(groups[lane]):
+                        groups[lane] = np.tile(
+                            groups[lane], (2, 1)
+                        )  # every place in the ring still holds its own group
+                    made = slots.advance(
+                        rng, rule, state, groups[lane], start, stride, kind, records, overrun, lane, motion
+                    )
+                    yield (
+                        self._read(rng, records[:, :made, None].astype(float))._replace(lane=lane)
+                        if observed
+                        else Rows()
+                    )
+            motion[0, 0], works[:] = works, motion[0, -1]
+            start += rows * stride
+            yield Rows(motions=[_motion(motion)])
+
+        return advance
+
+
+def _motion(motion: Floats) -> Motion:
+    return Motion(motion[:1], motion[1:2, :-1], motion[2:, :-1])
+
+
+def _long_enough(ring: Words, now: int, steps: int, held: Words) -> Words:
+    """A ring that, so many steps on, still reaches back to the arrival of everyone now present."""
+    present = held[slot_lanes.WAITING] + held[slot_lanes.SERVING] * (held[slot_lanes.LEFT] > 0)
+    reach = len(ring) - steps - 2
+    if reach >= 0 and (held[slot_lanes.ARRIVED] - ring[(now - reach) % len(ring)] >= present).all():
+        return ring
+    length = 1 << (len(ring) + steps + 2).bit_length()
+    ages = (now - np.arange(length)) % length
+    return ring[(now - np.minimum(ages, len(ring) - 1)) % len(ring)]
+
+
+def _groups(threshold: int) -> Ints:
+    return np.zeros((max(1 << (threshold + 1).bit_length(), 64), 2), np.int64)
