@@ -111,6 +111,10 @@ def nanoseconds(column: Any, doubt: Doubt, order: str | None, order_flag: str) -
     if not settings[0].dates:
         for wrong in np.flatnonzero(np.abs(np.diff(clocks)) > _DAY // 2)[:1]:
             raise doubt(int(wrong) + 1, "may lie across midnight from the row before. Add the dates.")
+        steps = np.diff(clocks)
+        steps = steps if 2 * (steps < 0).sum() <= (steps != 0).sum() else -steps
+        for wrong in np.flatnonzero(steps < -_DAY // 12)[: int((steps < 0).mean() < 0.1) if len(steps) else 0]:
+            raise doubt(int(wrong) + 1, "is hours from the row before, and may be of another day. Add the dates.")
     return clocks, how
 
 

@@ -15,6 +15,8 @@ _SEPARATORS = "\t;|,"  # a tie goes to the earlier: commas also turn up in numbe
 _SAMPLE_ROWS = 500
 _DECLARED = re.compile(r'"?sep=([\t;|,])"?[\t;|, ]*[\r\n]', re.IGNORECASE)
 _DATUM = re.compile(r"[-+\u2212]?[.,]?\d(?:[^a-z]*$|.*\d)|.*\d[-/:., ]+\d", re.IGNORECASE)
+_QUANTILE = re.compile(r"(?:[a-z]+_)*p\(?9\d\.9+\)?(?:_[a-z]+)*", re.IGNORECASE)
+_PERCENTILE = re.compile(r"(?:25|[5-9]\d|100)(?:\.9+)?%")
 _SPLIT_NUMBER = re.compile(r"[-+\u2212]?[\d.]+,\d+(?:[eE][-+]?\d+)?")
 
 Row = list[str]
@@ -40,11 +42,11 @@ def records(text: str | bytes, separator: str, strict: bool = False) -> Iterator
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def find_layout(sample: str, expected: Collection[str]) -> Layout | None:
+def find_layout(sample: str, expected: Collection[str], separator: str | None = None) -> Layout | None:
     """The layout, or None if there are no rows. A row that holds some of the `expected` names is the header."""
     declared = _DECLARED.match(sample)
     wanted = {name.casefold() for name in expected}
-    separator = declared[1] if declared else _separator(sample, wanted)
+    separator = declared[1] if declared else separator or _separator(sample, wanted)
     rows = _filled_rows(sample, separator)
     if declared:
         del rows[0]
@@ -54,7 +56,7 @@ def find_layout(sample: str, expected: Collection[str]) -> Layout | None:
     if header is None:
         header = _wordy_row(rows)
     if header is None:
-        first = next((number for number, row in rows.items() if not _wordy(row)), min(rows))
+        first = next((number for number, row in rows.items() if not is_wordy(row)), min(rows))
         width = _usual([len(row) for number, row in rows.items() if number >= first])
         return Layout(separator, None, width, first, [number for number in rows if number < first])
     return Layout(
@@ -96,7 +98,7 @@ def _count_named(row: Row, wanted: set[str]) -> int:
 
 def _named_row(rows: dict[int, Row], wanted: set[str]) -> int | None:
     best = max(
-        rows, key=lambda number: (_count_named(rows[number], wanted), _wordy(rows[number]), _filled(rows[number]))
+        rows, key=lambda number: (_count_named(rows[number], wanted), is_wordy(rows[number]), _filled(rows[number]))
     )
     return best if _count_named(rows[best], wanted) else None
 
@@ -105,7 +107,7 @@ def _wordy_row(rows: dict[int, Row]) -> int | None:
     """The fullest row of words above the data; with one column, the last."""
     least = min(2, _usual([_filled(row) for row in rows.values()]))
     full = [number for number, row in rows.items() if _filled(row) >= least]
-    wordy = [_wordy(rows[number]) for number in full]
+    wordy = [is_wordy(rows[number]) for number in full]
     # A lone row with a figure in it, such as "Exported,2024-05-01", is a title if words follow.
     data = next((k for k in range(len(full)) if not any(wordy[k : k + 2])), None)
     above = [number for number, words in zip(full[:data], wordy) if words]
@@ -114,8 +116,11 @@ def _wordy_row(rows: dict[int, Row]) -> int | None:
     return above[-1] if least == 1 and data is not None else max(above, key=lambda number: _filled(rows[number]))
 
 
-def _wordy(row: Row) -> bool:
-    return not any(_DATUM.match(cell[:100]) for cell in row)
+def is_wordy(row: Row) -> bool:
+    figures = [cell for cell in row if _DATUM.match(cell[:100]) and not _QUANTILE.fullmatch(cell)]
+    shares = [float(cell[:-1]) for cell in figures if _PERCENTILE.fullmatch(cell)]
+    percentiles = 2 < len(shares) == len(figures) < len(row) and shares == sorted(set(shares)) and shares[-1] >= 95
+    return not figures or percentiles
 
 
 def _filled(row: Row) -> int:

@@ -44,7 +44,7 @@ def numbers(table: Table, name: str) -> NDArray[np.int64] | NDArray[np.float64]:
     column = column.fill_null("")
     if (
         table.separator in (",", NO_SEPARATOR, None)
-        and pc.all(pc.match_substring_regex(column, r"^-?\d+(\.\d+)?$")).as_py()
+        and pc.all(pc.match_substring_regex(column, r"^-?\d+(\.\d+)?([eE][-+]?\d+)?$")).as_py()
     ):
         return _converted(column)
     _refuse(table, name, pc.equal(column, ""), "is empty. Fill it in, or remove the row.")

@@ -1,10 +1,8 @@
-"""Reads CSV, TSV or Parquet, gzipped or not, into raw cells. What the cells mean is left to the caller."""
+"""Reads CSV, TSV, Parquet or a workbook, packed or not, into raw cells. What the cells mean is left to the caller."""
 
 import csv
-import gzip
-import zlib
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import islice
 from pathlib import Path
@@ -19,15 +17,20 @@ from numpy.typing import NDArray
 
 from fastq._checks import shown
 from fastq.errors import ParameterError, TooLargeError
+from fastq.tables import workbook
 from fastq.tables.layout import Layout, find_layout, records
+from fastq.tables.source import MOST_BYTES, opened, whole
 from fastq.tables.text import as_utf8
 
-MOST_BYTES = 2 * 10**9
+PARQUET = b"PAR1"
 MOST_COLUMNS = 1000
 
 _SAMPLE_BYTES = 1 << 17
 _BATCH_ROWS = 50_000
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+class NoRowsError(ParameterError):
+    """A file without data."""
 
 
 @dataclass(frozen=True)
@@ -46,31 +49,61 @@ class Table:
     separator: str | None
     notes: list[str]
     """What was guessed or skipped, for the user to see."""
+    place: str = "row"
+    """What `rows` counts."""
+    form: str = ""
+    """The format, where that says something about the rows."""
+
+    def head(self, count: int) -> "Table":
+        return replace(
+            self, columns={name: cells[:count] for name, cells in self.columns.items()}, rows=self.rows[:count]
+        )
+
+    def where(self, kept: Any) -> "Table":
+        columns = {name: cells.filter(kept) for name, cells in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[kept.to_numpy(zero_copy_only=False)])
 
     def doubtful(self, name: str, index: int, why: str) -> ParameterError:
         """The error for one cell. `why` follows the cell's content, as in "is not a number."."""
         content = self.columns[name][index].as_py()
         cell = "the cell" if content in ("", None) else shown(content)
-        return ParameterError(f"{self.source}, row {self.rows[index]}, column {name!r}: {cell} {why}")
+        return ParameterError(f"{self.source}, {self.place} {self.rows[index]}, column {name!r}: {cell} {why}")
+
+
+def joined(pieces: list[Table], source: str) -> Table:
+    """One table, with the columns of the first piece."""
+    if not pieces:
+        raise NoRowsError(f"{source} has no rows of data.")
+    columns = {}
+    for name, first in pieces[0].columns.items():
+        parts = [piece.columns.get(name) or pa.chunked_array([pa.repeat("", len(piece.rows))]) for piece in pieces]
+        columns[name] = pa.chunked_array([chunk for part in parts for chunk in part.chunks], first.type)
+    return replace(pieces[0], columns=columns, rows=np.concatenate([piece.rows for piece in pieces]))
 
 
 def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     """Read a table. `expected` holds names that its header may have, which helps to tell the header from a title."""
-    source = path.name
-    content = _content(path)
-    if content.startswith(b"PAR1"):
+    with opened(path) as stream:
+        return table_from(whole(stream, path.name), path.name, expected)
+
+
+def table_from(
+    content: bytes, source: str, expected: Collection[str], sheet: str | None = None, any_code_page: bool = False
+) -> Table:
+    if content.startswith(PARQUET):
         return _parquet(content, source)
-    if content.startswith(_WORKBOOKS):
-        raise ParameterError(f"{source} is a workbook or an archive. Save the sheet as CSV.")
     notes: list[str] = []
-    content = as_utf8(content, source, notes)
+    separator = None
+    if content.startswith(workbook.MARKS):
+        content, separator = workbook.sheet_as_csv(content, source, expected, sheet, notes), ","
+    content = as_utf8(content, source, notes, any_code_page)
     try:
-        layout = find_layout(_sample(content), expected)
+        layout = find_layout(_sample(content), expected, separator)
     except csv.Error as problem:
         raise ParameterError(f"{source} is not a table: {problem}.") from None
     if layout is None:
-        raise ParameterError(f"{source} is empty.")
-    _check_width(layout.width, source)
+        raise NoRowsError(f"{source} is empty.")
+    check_width(layout.width, source)
     if layout.titles:
         numbers = ", ".join(str(row + 1) for row in layout.titles[:10])
         notes.append(f"{source}: the text above the table (row {numbers}) was taken for a title.")
@@ -82,7 +115,7 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     kept = reduce(pc.or_, filled)
     rows = np.flatnonzero(kept.to_numpy()) + layout.first + 1
     if len(rows) == 0:
-        raise ParameterError(f"{source} has no rows of data.")
+        raise NoRowsError(f"{source} has no rows of data.")
     names = layout.header or [""] * layout.width
     named = [
         (name or f"column {position + 1}", column if len(rows) == len(column) else column.filter(kept))
@@ -90,25 +123,6 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
         if name or pc.any(filled[position]).as_py()
     ]
     return Table(source, _by_name(named, source), rows, layout.header is not None, layout.separator, notes)
-
-
-def _content(path: Path) -> bytes:
-    try:
-        if path.exists() and not path.is_file():
-            raise ParameterError(f"{path} is not a file.")
-        with open(path, "rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            size, pieces = 0, []
-            while size <= MOST_BYTES and (piece := stream.read(1 << 24)):
-                pieces.append(piece)
-                size += len(piece)
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise ParameterError(f"{path} is a damaged or unfinished gzip file.") from None
-    except OSError as problem:
-        raise ParameterError(f"{path} cannot be read: {problem.strerror}.") from None
-    if size > MOST_BYTES:
-        raise TooLargeError(f"{path} holds more than the limit of {MOST_BYTES:,} bytes. Keep only the columns needed.")
-    return b"".join(pieces)
 
 
 def _sample(content: bytes) -> str:
@@ -170,7 +184,7 @@ def _parse_ragged(content: bytes, layout: Layout, source: str) -> list[Any]:
 def _parquet(content: bytes, source: str) -> Table:
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
-        _check_width(file.metadata.num_columns, source)
+        check_width(file.metadata.num_columns, source)
         if file.metadata.num_rows * file.metadata.num_columns * 8 > MOST_BYTES:
             raise TooLargeError(
                 f"{source} unpacks past the limit of {MOST_BYTES:,} bytes. Keep only the columns needed."
@@ -181,7 +195,7 @@ def _parquet(content: bytes, source: str) -> Table:
     except (OSError, UnicodeError, pa.ArrowException):
         raise ParameterError(f"{source} is a damaged or unfinished Parquet file.") from None
     if table.num_rows == 0:
-        raise ParameterError(f"{source} has no rows of data.")
+        raise NoRowsError(f"{source} has no rows of data.")
     named = [
         (name.strip(), column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column)
         for name, column in zip(names, table.columns)
@@ -189,7 +203,7 @@ def _parquet(content: bytes, source: str) -> Table:
     return Table(source, _by_name(named, source), np.arange(1, table.num_rows + 1), True, None, [])
 
 
-def _check_width(columns: int, source: str) -> None:
+def check_width(columns: int, source: str) -> None:
     if columns > MOST_COLUMNS:
         raise TooLargeError(f"{source} has {columns:,} columns, past the limit of {MOST_COLUMNS:,}.")
 

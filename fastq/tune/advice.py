@@ -3,12 +3,15 @@
 Requests come in bursts, so it is always whole blocks of the trace that are held out or resampled, never requests.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastq.simulation.view import generators
+from fastq.models.threshold.recorded import ONE_SERVER, Pool
+from fastq.simulation.seeds import generators
+from fastq.tune.products import Product
 from fastq.tune.search import SEED, Score, Scorer, Setting, all_settings, block_cuts
 from fastq.tune.service import Service
 from fastq.tune.trace import Trace
@@ -19,6 +22,7 @@ GOALS = ("p99", "mean")
 SPEED_UP = 1.5
 RESAMPLES = 1000
 CONFIDENCE = 0.95
+MOST_SERVERS = 4096
 
 _LEAST_WINS, _LEAST_GAIN = 0.9, 0.02
 _AS_GOOD = 1.01
@@ -53,6 +57,10 @@ class Advice:
     latencies: Floats
     no_waiting: Setting
     no_waiting_latencies: Floats
+    pool: Pool
+    product: Product | None
+    fewest: bool = False
+    """Whether the number of servers was searched for."""
 
     @property
     def score(self) -> Score:
@@ -62,23 +70,72 @@ class Advice:
     def target_met(self) -> bool | None:
         return None if self.target is None else self.confidence[self.setting] >= CONFIDENCE
 
+    @property
+    def peak(self) -> int:
+        """The most requests that were in the server at once."""
+        served = self.latencies < np.inf
+        times = self.trace.times[served]
+        ends = times + self.latencies[served]
+        ends.sort()
+        return int((np.arange(1, len(times) + 1) - np.searchsorted(ends, times)).max())
+
     def best(self, figure: str) -> Setting:
         """On this very trace, noise and all."""
-        return min(self.scores, key=lambda setting: getattr(self.scores[setting], figure))
+        return min(self.scores, key=lambda setting: self.scores[setting].costs[figure])
 
 
-def advise(trace: Trace, service: Service, goal: str, target: float | None) -> Advice:
-    cuts, settings = block_cuts(trace.times), all_settings(service)
-    scorer = Scorer(trace.times, service, cuts, target)
+def advise_fewest(
+    trace: Trace, service: Service, goal: str, target: float, pool: Pool, product: Product | None
+) -> Advice:
+    """With the fewest servers that meet the target, taking it that one more never hurts. If none do, with one.
+
+    The few settings that never wait find a number that is enough. Waiting may then do with fewer.
+    """
+    cuts = block_cuts(trace.times)
+
+    def meets(servers: int, waiting: bool) -> bool:
+        tried = pool._replace(servers=servers)
+        settings = [each for each in _settings(service, tried, product) if waiting or each.threshold == 1]
+        with progress_bar(f"settings for {servers} servers", len(settings)) as advance:
+            scores = Scorer(trace.times, service, cuts, target, tried).scores(settings, advance)
+        return max(_confidence(scores, cuts).values()) >= CONFIDENCE
+
+    def least(low: int, high: int, waiting: bool) -> int:
+        return low + bisect_left(range(low, high), True, key=lambda servers: meets(servers, waiting))
+
+    enough = next((2**k for k in range(MOST_SERVERS.bit_length()) if meets(2**k, False)), None)
+    servers = 1 if enough is None else least(enough // 2 + 1, enough, False)
+    if servers > 1 and meets(servers - 1, True):
+        servers = least(1, servers - 1, True)
+    if servers > 1 and product and not product.pool_can_wait and meets(1, True):
+        servers = 1
+    return replace(advise(trace, service, goal, target, pool._replace(servers=servers), product), fewest=True)
+
+
+def _settings(service: Service, pool: Pool, product: Product | None) -> list[Setting]:
+    waits = product is None or product.pool_can_wait or pool.servers == 1
+    return [each for each in all_settings(service, pool.buffer, product is not None) if waits or each.threshold == 1]
+
+
+def advise(
+    trace: Trace,
+    service: Service,
+    goal: str,
+    target: float | None,
+    pool: Pool = ONE_SERVER,
+    product: Product | None = None,
+) -> Advice:
+    cuts, settings = block_cuts(trace.times), _settings(service, pool, product)
+    scorer = Scorer(trace.times, service, cuts, target, pool)
     with progress_bar("settings replayed", len(settings)) as advance:
         scores = scorer.scores(settings, advance)
     confidence = {} if target is None else _confidence(scores, cuts)
     held_out = _held_out(scores, goal) if len(cuts) > 2 else HeldOut(0.0, 0.0)
-    hurried = Scorer(trace.times / SPEED_UP, service, cuts, target)
+    hurried = Scorer(trace.times / SPEED_UP, service, cuts, target, pool)
 
     def choose(candidates: list[Setting], figure: str) -> tuple[Setting, Score]:
         """The best candidate's threshold and timeout, with the least capacity that is as good at both speeds."""
-        rule = min(candidates, key=lambda setting: (getattr(scores[setting], figure), scores[setting].mean))[1:]
+        rule = min(candidates, key=lambda setting: (scores[setting].costs[figure], scores[setting].mean))[1:]
         alike = [setting for setting in candidates if setting[1:] == rule]
         faster = hurried.scores(alike, lambda _: None)
         excess = np.maximum(*(_excess(alike, speed.__getitem__, figure) for speed in (scores, faster)))
@@ -93,12 +150,25 @@ def advise(trace: Trace, service: Service, goal: str, target: float | None) -> A
     latencies = scorer.latencies(chosen[0])
     without = latencies if plain[0] == chosen[0] else scorer.latencies(plain[0])
     return Advice(
-        trace, service, goal, target, cuts, scores, confidence, held_out, *chosen, latencies, plain[0], without
+        trace,
+        service,
+        goal,
+        target,
+        cuts,
+        scores,
+        confidence,
+        held_out,
+        *chosen,
+        latencies,
+        plain[0],
+        without,
+        pool,
+        product,
     )
 
 
 def _excess(settings: list[Setting], score: Callable[[Setting], Score], figure: str) -> Floats:
-    values = np.array([getattr(score(setting), figure) for setting in settings]) + 1e-100
+    values = np.array([score(setting).costs[figure] for setting in settings]) + 1e-100
     return values / values.min()
 
 

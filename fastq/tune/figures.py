@@ -41,7 +41,9 @@ def efficient(advice: Advice) -> list[Setting]:
     """The settings that no other beats on both counts, from the quickest to the least busy."""
     scores, found = advice.scores, []
     least_busy = np.inf
-    for setting in sorted(scores, key=lambda setting: (scores[setting].p99, scores[setting].busy_time)):
+    most_lost = max(0.01, advice.score.lost_share)
+    serving = [setting for setting in scores if scores[setting].lost_share <= most_lost]
+    for setting in sorted(serving, key=lambda setting: (scores[setting].p99, scores[setting].busy_time)):
         if scores[setting].busy_time < least_busy * (1 - 1e-9):
             found.append(setting)
             least_busy = scores[setting].busy_time
@@ -73,14 +75,17 @@ def frontier(advice: Advice) -> str:
         axes.set(xlabel="share of the time that the server is busy (%)", ylabel="99th percentile of latency (s)")
         drawing.legend(loc="outside upper left", ncols=5)
         caption = f"Lower and further left is better. Settings slower than {seconds(ceiling)} are left out."
+        caption += " Those that lose too many requests are not on the frontier." * (advice.pool.buffer is not None)
         return page.section(heading, embedded(drawing, heading, caption))
 
 
 def latency_law(advice: Advice) -> str:
     curves = {"advice": np.sort(advice.latencies), "no waiting": np.sort(advice.no_waiting_latencies)}
     count = len(advice.latencies)
+    lost = "A lost request takes longer than any other." * any(each[-1] == np.inf for each in curves.values())
     from_top = np.unique(np.append(np.geomspace(1, count, 130), np.linspace(1, count, 65)).astype(np.int64))
     marks = np.unique([latencies[-from_top] for latencies in curves.values()])
+    marks = np.append(marks[marks < np.inf], [each[np.searchsorted(each, np.inf) - 1] for each in curves.values()])
     marks = np.unique(np.append(marks, marks * (1 - 1e-9)))  # both sides of each step
     shares = {name: 1 - np.searchsorted(latencies, marks, "right") / count for name, latencies in curves.items()}
     same = advice.setting == advice.no_waiting
@@ -90,7 +95,7 @@ def latency_law(advice: Advice) -> str:
         dashed=["1%"],
         log_y=True,
         title="The law of the latency",
-        caption="The advice is not to wait, so the two curves are one." if same else "",
+        caption=("The advice is not to wait, so the two curves are one. " * same + lost).strip(),
         x_label="latency (s)",
         y_label="share of requests that take longer",
     )

@@ -14,8 +14,8 @@ from fastq.report.table import table
 from fastq.tables.write import write_csv
 from fastq.tune import figures, wording
 from fastq.tune.advice import SPEED_UP, Advice
+from fastq.tune.models import MODELS, Prediction, compare
 from fastq.tune.search import SEED, Score, Setting
-from fastq.tune.slot_model import predict
 from fastq.tune.wording import named, percent, seconds
 from fastq_sweeps.files import whole_file
 
@@ -24,11 +24,12 @@ ADVICE, RESULTS, REPORT = "advice.json", "results.csv", "report.html"
 _SIGNATURE = "fastq tune"
 
 
-def prepare_folder(folder: Path, trace: Path) -> None:
+def prepare_folder(folder: Path, inputs: Sequence[Path]) -> None:
     """Make the folder. Only the files of an earlier run of this command are ever replaced."""
     try:
         taken = [name for name in (ADVICE, RESULTS, REPORT) if (folder / name).exists()]
-        if any((folder / name).samefile(trace) for name in taken) or (taken and not _is_ours(folder / ADVICE)):
+        read = any((folder / name).samefile(path) for name in taken for path in inputs if path.exists())
+        if read or (taken and not _is_ours(folder / ADVICE)):
             raise ParameterError(f"--out: {folder} holds a {taken[0]} that would be lost. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as problem:
@@ -45,17 +46,23 @@ def _is_ours(path: Path) -> bool:
 class Findings:
     def __init__(self, advice: Advice) -> None:
         self._advice = advice
-        self._predicted = predict(advice.trace.rate, advice.service, advice.setting)
+        self._predicted = compare(advice.trace.times, advice.service, advice.setting, advice.pool)
+        self._settings = advice.product.settings(advice.setting, advice.pool, advice.peak) if advice.product else {}
         self._warnings = wording.warnings_about(advice)
         self._verdict = wording.verdict(advice)
-        self._summary = [wording.rule(advice.setting), f"On this trace, {wording.outcome(advice.score)}."]
-        self._details = [*wording.reasons(advice), wording.comparison(advice, self._predicted)]
+        self._summary = [
+            wording.rule(advice.setting, advice.pool),
+            f"On this trace, {wording.outcome(advice.score, advice.pool)}.",
+        ]
+        self._details = [*wording.reasons(advice), *wording.comparison(advice, self._predicted)]
 
     def paragraphs(self) -> list[list[str]]:
         """For the terminal."""
         advice = self._advice
-        headline = [f"Advice: {named(advice.setting)}", *self._summary]
-        blocks = [headline, [self._verdict], self._details, [f"Warning: {text}" for text in self._warnings]]
+        several = f", on {wording.servers(advice.pool)}" * (advice.fewest or advice.pool.servers > 1)
+        headline = [f"Advice: {named(advice.setting)}{several}", *self._summary]
+        paste = [f"For {advice.product.name}:", advice.product.text(self._settings)] if advice.product else []
+        blocks = [headline, paste, [self._verdict], self._details, [f"Warning: {text}" for text in self._warnings]]
         return [block for block in [*blocks, [wording.assumptions(advice)]] if any(block)]
 
     def write(self, folder: Path) -> None:
@@ -66,9 +73,12 @@ class Findings:
 
     def _record(self) -> dict[str, Any]:
         advice, trace, best = self._advice, self._advice.trace, self._advice.best("p99")
+        product = advice.product
         return {
             **advice.setting._asdict(),
+            **advice.pool._asdict(),
             **_figures(advice.score),
+            "for": product and {"name": product.name, "settings": self._settings, "text": product.text(self._settings)},
             "goal": advice.goal,
             "target": advice.target,
             "target_met": advice.target_met,
@@ -76,7 +86,7 @@ class Findings:
             "no_waiting": advice.no_waiting._asdict() | _figures(advice.scores[advice.no_waiting]),
             "lowest_p99": best._asdict() | _figures(advice.scores[best]),
             "faster_traffic": {"factor": SPEED_UP, **_figures(advice.faster)},
-            "poisson_model": self._predicted and self._predicted._asdict(),
+            **{f"{name}_model": None if isinstance(p, str) else p._asdict() for name, p in self._predicted.items()},
             "service": advice.service.text,
             "max_capacity": advice.service.largest,
             "trace": {
@@ -115,6 +125,11 @@ class Findings:
             "99th percentile": seconds(score.p99),
             "server busy": percent(score.busy_fraction),
         }
+        if advice.fewest or advice.pool.servers > 1:
+            headline["servers"] = f"{advice.pool.servers:,}"
+        if advice.pool.buffer is not None:
+            headline["lost"] = percent(score.lost_share)
+        product = advice.product
         return [
             page.paragraphs(" ".join(self._summary)),
             page.facts(headline),
@@ -124,6 +139,8 @@ class Findings:
             page.aside(
                 " ".join([wording.what_was_read(advice.trace), *advice.trace.notes, wording.assumptions(advice)])
             ),
+            page.section(f"For {product.name}", page.listing(product.text(self._settings))) if product else "",
+            self._models(),
             figures.traffic(advice.trace),
             figures.frontier(advice),
             figures.latency_law(advice),
@@ -135,6 +152,20 @@ class Findings:
             page.section("Versions and seed", page.facts({"seed": str(SEED), **versions()}, small=True)),
         ]
 
+    def _models(self) -> str:
+        score = self._advice.score
+        solved = {MODELS[name]: each for name, each in self._predicted.items() if isinstance(each, Prediction)}
+        rows = {"the trace, replayed": Prediction(score.mean, score.p99), **solved}
+        cells = pa.Table.from_pylist([{"arrivals": name, **each._asdict()} for name, each in rows.items()])
+        aside = page.paragraphs("Latency in seconds, at the advised setting. Only the replay decides.")
+        return page.section("Replay beside the exact queues", table(cells, 3), aside) if solved else ""
+
 
 def _figures(score: Score) -> dict[str, float]:
-    return {"mean": score.mean, "p99": score.p99, "busy_fraction": score.busy_fraction, "mean_batch": score.mean_batch}
+    return {
+        "mean": score.mean,
+        "p99": score.p99,
+        "busy_fraction": score.busy_fraction,
+        "mean_batch": score.mean_batch,
+        "lost_share": score.lost_share,
+    }

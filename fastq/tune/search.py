@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastq.models.threshold.recorded import Replayer
+from fastq.models.threshold.recorded import ONE_SERVER, Pool, Replayer
+from fastq.simulation.seeds import generators
 from fastq.simulation.threads import Job, run_jobs, thread_count
-from fastq.simulation.view import generators
 from fastq.tune.service import Service
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.block_tails import BINS, bin_centres, gather_bin, ranked_bins, tally_blocks
+from fastq_kernels.simulation.block_tails import BINS, bin_centres, gather_bin, ranked_bins, tally_blocks
 
 SEED = 0
 BLOCKS = 20
@@ -21,6 +21,8 @@ HALVINGS = 400
 """With 40, a setting that wins three times in four can pass for one that wins nine in ten, by luck."""
 
 _BYTES_FOR_THREADS = 8e8
+_COST_OF_LOSS = 1e12
+"""In services of one request: so large that any loss outweighs any latency in a mean."""
 
 
 class Setting(NamedTuple):
@@ -30,7 +32,7 @@ class Setting(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Latencies are in seconds, from a request's arrival to the end of its batch."""
+    """Latencies are in seconds, from a request's arrival to the end of its batch, and are of those served."""
 
     mean: float
     p99: float
@@ -39,20 +41,32 @@ class Score(NamedTuple):
     mean_batch: float
     largest_batch: int
     late: Floats
-    """The requests over the target, in each block."""
+    """The requests that are over the target or lost, in each block."""
+    lost_share: float
+    costs: dict[str, float]
+    """For each goal, its value if a lost request is later than any other; and the busy time."""
     halves: dict[str, Floats]
-    """For each goal, its value on [side, halving]."""
+    """For each goal, that cost on [side, halving]."""
 
 
-def all_settings(service: Service) -> list[Setting]:
-    """Capacities double, and thresholds and timeouts grow by about the root of 2. A threshold has a timeout."""
+def all_settings(service: Service, buffer: int | None = None, only_full: bool = False) -> list[Setting]:
+    """Capacities double, and thresholds and timeouts grow by about the root of 2. A threshold has a timeout.
+
+    `only_full` is for a server that waits for a full batch or not at all. Its capacities take the finer steps.
+    """
     largest = service.largest
     capacities = sorted({min(2**k, largest) for k in range(largest.bit_length() + 1)})
     thresholds = sorted({*capacities, *(3 * 2**k for k in range(largest.bit_length()))} - {1})
     # Rounded, so that the timeout which is printed is the very one that was replayed.
     timeouts = [float(f"{service.scale * 2 ** (k / 2):.3g}") for k in range(-12, 13)]
+    if only_full:
+        capacities = [1, *(threshold for threshold in thresholds if threshold <= largest)]
+        timeouts = sorted({round(timeout, 6) for timeout in timeouts} - {0})
+    if buffer is not None:
+        thresholds = [threshold for threshold in thresholds if threshold <= buffer + 1]
     rules = [(1, None), *((threshold, timeout) for threshold in thresholds for timeout in timeouts)]
-    return [Setting(capacity, *rule) for capacity in capacities for rule in rules if rule[0] <= capacity]
+    settings = [Setting(capacity, *rule) for capacity in capacities for rule in rules if rule[0] <= capacity]
+    return [setting for setting in settings if not only_full or setting.threshold in (1, setting.capacity)]
 
 
 def block_cuts(times: Floats) -> Ints:
@@ -76,8 +90,11 @@ def p99_rank(count: Ints) -> Ints:
 class Scorer:
     """One trace and service, for any number of settings. Every replay has the same seed."""
 
-    def __init__(self, times: Floats, service: Service, cuts: Ints, target: float | None) -> None:
-        self._replayer, self._shift = Replayer(times, service, service.largest), service.shortest / 4
+    def __init__(
+        self, times: Floats, service: Service, cuts: Ints, target: float | None, pool: Pool = ONE_SERVER
+    ) -> None:
+        self._replayer, self._shift = Replayer(times, service, service.largest, pool), service.shortest / 4
+        self._loss = _COST_OF_LOSS * service.scale
         self._cuts, self._target, self._count = cuts, math.inf if target is None else float(target), len(times)
         blocks = len(cuts) - 1
         rng = generators(SEED, 1, "halvings")[0]
@@ -87,7 +104,7 @@ class Scorer:
         self._space = threading.local()
 
     def latencies(self, setting: Setting) -> Floats:
-        """In the order of arrival."""
+        """In the order of arrival, and infinite for a request that is lost."""
         latencies = np.empty(self._count)
         self._replayer.run(setting.capacity, setting.threshold, setting.timeout or math.inf, SEED, latencies)
         return latencies
@@ -121,22 +138,30 @@ class Scorer:
             space.latencies, space.above = np.empty(self._count), np.zeros((blocks, BINS + 1), np.int32)
         latencies, above = space.latencies, space.above
         run = self._replayer.run(setting.capacity, setting.threshold, setting.timeout or math.inf, SEED, latencies)
-        totals, ranks, bins = np.empty((2, blocks)), p99_rank(self._sizes), np.empty(len(self._sizes), np.int64)
-        top = tally_blocks(latencies, self._cuts, self._shift, self._target, above, totals)
-        ranked_bins(above, top, self._chosen, ranks, bins)
+        totals, bins = np.empty((3, blocks)), np.empty(len(self._sizes), np.int64)
+        target = self._target + self._replayer.blur(run.span)
+        top = tally_blocks(latencies, self._cuts, self._shift, target, above, totals)
+        sums, lost = (self._chosen * totals[0]).sum(axis=1), self._chosen @ totals[2].astype(np.int64)
+        ranks, sizes, served = p99_rank(self._sizes) - lost, np.maximum(self._sizes, 1), self._count - run.lost
+        ranked_bins(above, top, self._chosen, np.maximum(ranks, 1), bins)
         # The halves make do with bins 0.2% wide. The whole trace's percentile is exact.
+        tails = np.where(ranks > 0, bin_centres(bins, self._shift), self._loss * lost / sizes)
+        rank = p99_rank(np.array([served]))
+        ranked_bins(above, top, self._chosen, rank, bins)
         in_bin = latencies[: gather_bin(latencies, self._shift, int(bins[0]))]
-        place = len(in_bin) - int(ranks[0] - above[:, bins[0] + 1].sum())
+        place = len(in_bin) - int(rank[0] - above[:, bins[0] + 1].sum())
         in_bin.partition(place)
         above[:, :top] = 0
-        means = (self._chosen * totals[0]).sum(axis=1) / np.maximum(self._sizes, 1)
+        p99, means = float(in_bin[place]), (sums + self._loss * lost) / sizes
         return Score(
-            mean=float(means[0]),
-            p99=float(in_bin[place]),
+            mean=float(sums[0] / served),
+            p99=p99,
             busy_time=run.busy_time,
             busy_fraction=run.busy_fraction,
-            mean_batch=self._count / int(run.batches.sum()),
+            mean_batch=served / int(run.batches.sum()),
             largest_batch=int(np.flatnonzero(run.batches)[-1]),
-            late=totals[1],
-            halves={"mean": means[1:].reshape(2, -1), "p99": bin_centres(bins[1:], self._shift).reshape(2, -1)},
+            late=totals[1] + totals[2],
+            lost_share=run.lost / self._count,
+            costs={"mean": float(means[0]), "p99": float(tails[0]) if run.lost else p99, "busy_time": run.busy_time},
+            halves={"mean": means[1:].reshape(2, -1), "p99": tails[1:].reshape(2, -1)},
         )

@@ -1,22 +1,31 @@
-"""The service time of each batch size, from an expression."""
+"""The service time of each batch size, from an expression or from measurements."""
+
+from collections.abc import Callable
+from typing import Any
 
 from fastq.errors import FastqError, ParameterError, TooLargeError
 from fastq.language import Language
 from fastq.laws import DurationLaw, as_duration
 
-LARGEST_CAPACITY = 2**16
+DEFAULT_CAPACITY, LARGEST_CAPACITY = 256, 2**16
 _SECONDS = 1e-12, 1e9
 
 
 class Service:
-    """`text` gives the seconds that a batch of n takes: a number, or a law such as Exponential(0.1 + 0.01*n)."""
+    """`text` gives the seconds that a batch of n takes: a number, or a law such as Exponential(0.1 + 0.01*n).
 
-    def __init__(self, text: str, largest: int) -> None:
+    Or `function` gives them, from times that were `measured` up to some size, and `text` says where they are from.
+    """
+
+    def __init__(
+        self, text: str, largest: int, function: Callable[[int], Any] | None = None, measured: int = 0
+    ) -> None:
         if not 1 <= largest <= LARGEST_CAPACITY:
             raise ParameterError(f"--max-capacity must be from 1 to {LARGEST_CAPACITY:,}, not {largest:,}.")
-        self.text, self.largest = text, largest
+        self.text, self.largest, self.measured = text, largest, measured
+        flag = "--service-times" if measured else "--service"
         try:
-            function = Language().function_of(text.strip(), "n")
+            function = function or Language().function_of(text.strip(), "n")
         except (ParameterError, TooLargeError) as problem:
             cause = str(problem).removesuffix(" Make it an axis, or define it earlier.")
             raise ParameterError(f'--service: {cause} Write it in the batch size n, as in "0.05 + 0.004*n".') from None
@@ -32,7 +41,7 @@ class Service:
             except (FastqError, ArithmeticError, LookupError, TypeError, ValueError, AttributeError) as problem:
                 fix = f" Mend it, or give --max-capacity {size - 1}." if size > 1 else ""
                 cause = str(problem).rstrip(".")
-                raise ParameterError(f"--service gives no time for a batch of n = {size}: {cause}.{fix}") from None
+                raise ParameterError(f"{flag} gives no time for a batch of n = {size}: {cause}.{fix}") from None
             self._laws.append(law)
         means = [law.mean for law in self._laws if law.mean]
         if not means:

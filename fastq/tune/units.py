@@ -40,9 +40,14 @@ def unit_called(text: str) -> Unit | None:
     return next((unit for unit in UNITS if re.fullmatch(unit.spellings, text.strip().lower())), None)
 
 
-def checked_unit(text: str | None) -> Unit | None:
+def unit_in(name: str) -> Unit | None:
+    """The unit that a column's name gives."""
+    return next(filter(None, map(unit_called, reversed(words_of(name)))), None)
+
+
+def checked_unit(text: str | None, flag: str = "--unit") -> Unit | None:
     if text is not None and not unit_called(text):
-        raise ParameterError(f"--unit must be one of {', '.join(unit.flag for unit in UNITS)}, not {text!r}.")
+        raise ParameterError(f"{flag} must be one of {', '.join(unit.flag for unit in UNITS)}, not {text!r}.")
     return None if text is None else unit_called(text)
 
 
@@ -54,7 +59,7 @@ def epoch_unit(value: float) -> Unit | None:
 def evident_unit(name: str, values: Any, doubt: Doubt) -> tuple[Unit, str]:
     """The unit that the size of the numbers or the column's name shows, else seconds; and what to tell the user."""
     least, most = float(values.min()), float(values.max())
-    named = next(filter(None, map(unit_called, reversed(words_of(name)))), None)
+    named = unit_in(name)
     epoch = epoch_unit(least)
     if epoch and epoch == epoch_unit(most):
         if named and named != epoch:

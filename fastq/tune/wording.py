@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from fastq.tune.advice import CONFIDENCE, RESAMPLES, SPEED_UP, Advice
+from fastq.models.threshold.recorded import Pool
+from fastq.tune.advice import CONFIDENCE, MOST_SERVERS, RESAMPLES, SPEED_UP, Advice
+from fastq.tune.models import MODELS, Prediction
 from fastq.tune.search import Score, Setting
-from fastq.tune.slot_model import Prediction
 from fastq.tune.trace import Trace
 
 GOAL_NAMES = {"p99": "99th percentile", "mean": "mean"}
 
+_TIMED_OUT = {
+    "oldest": "the oldest has waited {:g} s",
+    "pickup": "{:g} s have passed since it picked up the first",
+    "window": "its window of {:g} s has closed",
+}
 _FEWEST_REQUESTS = 2000
 _MOST_GROWTH = 1.25
 _MOST_MISS = 0.2
@@ -39,23 +45,27 @@ def what_was_read(trace: Trace) -> str:
     )
 
 
-def rule(setting: Setting) -> str:
+def rule(setting: Setting, pool: Pool) -> str:
+    server = "the server" if pool.servers == 1 else "a server"
     if setting.capacity == 1:
-        return "Serve each request on its own, as soon as the server is free."
-    start = "as soon as the server is free and a request is waiting"
+        return f"Serve each request on its own, as soon as {server} is free."
+    start = f"as soon as {server} is free and a request is waiting"
     if setting.threshold > 1:
-        start = (
-            f"when the server is free and either {setting.threshold} requests are waiting or the oldest has waited "
-            f"{setting.timeout:g} s"
-        )
+        timed_out = _TIMED_OUT[pool.timer].format(setting.timeout)
+        start = f"when {server} is free and either {setting.threshold} requests are waiting or {timed_out}"
     return f"Start a batch {start}, and take up to {setting.capacity}."
 
 
-def outcome(score: Score) -> str:
+def outcome(score: Score, pool: Pool) -> str:
+    lost = "" if pool.buffer is None else f"{percent(score.lost_share)} of the requests are lost, "
     return (
-        f"latency is {seconds(score.mean)} on average and {seconds(score.p99)} at the 99th percentile, and the server "
-        f"is busy {percent(score.busy_fraction)} of the time"
+        f"latency is {seconds(score.mean)} on average and {seconds(score.p99)} at the 99th percentile, {lost}and "
+        f"{'the' if pool.servers == 1 else 'each'} server is busy {percent(score.busy_fraction)} of the time"
     )
+
+
+def servers(pool: Pool) -> str:
+    return "one server" if pool.servers == 1 else f"{pool.servers:,} servers"
 
 
 def verdict(advice: Advice) -> str:
@@ -67,9 +77,15 @@ def verdict(advice: Advice) -> str:
         return (
             f"This keeps the 99th percentile within the target of {target} with the least busy server. The target "
             f"held in {advice.confidence[advice.setting]:.1%} of {RESAMPLES:,} resamplings of the trace."
+            + " With fewer servers, no setting meets it."
+            * (advice.fewest and advice.pool.servers > 1)
         )
-    lowest = f"{seconds(advice.scores[best].p99)}, with {named(best)}"
-    if advice.scores[best].p99 > advice.target:
+    lowest = f"{seconds(advice.scores[best].costs['p99'])}, with {named(best)}"
+    if advice.fewest:
+        opening = f"No number of servers up to {MOST_SERVERS:,} meets the target of {target}, so this is for one."
+    elif (lost := advice.scores[best].lost_share) > 0.01:
+        opening = f"No setting meets the target of {target}. A lost request is late, and {percent(lost)} or more are."
+    elif advice.scores[best].costs["p99"] > advice.target:
         opening = f"No setting meets the target of {target}. The best 99th percentile that can be had is {lowest}."
     else:
         opening = (
@@ -89,43 +105,52 @@ def reasons(advice: Advice) -> list[str]:
     )
     lines = []
     if advice.setting.threshold > 1:
-        lines.append(f"With no waiting (capacity {advice.no_waiting.capacity}), {outcome(plain)}.")
+        lines.append(f"With no waiting (capacity {advice.no_waiting.capacity}), {outcome(plain, advice.pool)}.")
         if advice.target is None:
             lines.append(f"Waiting lowers the {goal}: {tested}.")
     elif advice.target is None and advice.service.largest > 1:
         best = advice.best(advice.goal)
-        gain = 1 - getattr(advice.scores[best], advice.goal) / (getattr(plain, advice.goal) or 1)
+        gain = 1 - advice.scores[best].costs[advice.goal] / (plain.costs[advice.goal] or 1)
         if best.threshold > 1 and 0.005 < gain < 1:
             lines.append(f"Waiting lowers the {goal} by {gain:.0%} on this trace, but that may be noise: {tested}.")
         else:
             lines.append(
                 f"Waiting to fill batches does not lower the {goal}. To trade latency for work, give --target."
             )
-    lines.append(f"At {SPEED_UP:g} times the traffic, {outcome(advice.faster)}.")
+    lines.append(f"At {SPEED_UP:g} times the traffic, {outcome(advice.faster, advice.pool)}.")
     return lines
 
 
-def comparison(advice: Advice, predicted: Prediction | None) -> str:
-    if predicted is None:
-        return (
-            "The exact queue with Poisson arrivals is left out: it is unstable or too large here, or service is random."
+def comparison(advice: Advice, predictions: dict[str, Prediction | str]) -> list[str]:
+    lines, replayed = [], (advice.score.mean, advice.score.p99)
+    if len(reasons := set(predictions.values())) == 1 and isinstance(reason := reasons.pop(), str):
+        return [f"The exact queues are left out: {reason}."]
+    for model, predicted in predictions.items():
+        if isinstance(predicted, str):
+            lines.append(f"The exact queue with {MODELS[model]} is left out: {predicted}.")
+            continue
+        missed = any(abs(ours - real) > _MOST_MISS * real for ours, real in zip(predicted, replayed))
+        lines.append(
+            f"For comparison only: the exact queue with {MODELS[model]} gives {seconds(predicted.mean)} "
+            f"on average and {seconds(predicted.p99)} at the 99th percentile."
+            + f" That misses the replay by more than {_MOST_MISS:.0%}, so do not plan this traffic with it."
+            * missed
         )
-    score = advice.score
-    missed = any(abs(ours - real) > _MOST_MISS * real for ours, real in zip(predicted, (score.mean, score.p99)))
-    return (
-        f"For comparison only: the exact queue with Poisson arrivals at the same rate gives {seconds(predicted.mean)} "
-        f"on average and {seconds(predicted.p99)} at the 99th percentile."
-        + f" That misses the replay by more than {_MOST_MISS:.0%}, so do not plan this traffic as Poisson."
-        * missed
-    )
+    return lines
 
 
 def assumptions(advice: Advice) -> str:
-    return f"All this assumes one server, on which a batch of n takes {' '.join(advice.service.text.split())} seconds."
+    service, pool = advice.service, advice.pool
+    text = " ".join(service.text.split())
+    lasts = f"the time interpolated from {text}" if service.measured else f"{text} seconds"
+    return (
+        f"All this assumes {servers(pool)}{' with one line' * (pool.servers > 1)}, on which a batch of n takes {lasts}."
+        + ("" if pool.buffer is None else f" At most {pool.buffer:,} requests can wait.")
+    )
 
 
 def warnings_about(advice: Advice) -> list[str]:
-    return [*_about_the_trace(advice), *_about_the_setting(advice)]
+    return [*advice.trace.warnings, *_about_the_trace(advice), *_about_the_setting(advice)]
 
 
 def _about_the_trace(advice: Advice) -> list[str]:
@@ -148,14 +173,22 @@ def _about_the_trace(advice: Advice) -> list[str]:
 
 def _about_the_setting(advice: Advice) -> list[str]:
     setting, score, largest, found = advice.setting, advice.score, advice.service.largest, []
-    load = advice.trace.rate * advice.service(largest).mean / largest if advice.trace.span else 0.0
+    pool, rate = advice.pool, advice.trace.rate / advice.pool.servers
+    load = rate * advice.service(largest).mean / largest if advice.trace.span else 0.0
+    if advice.product and pool.servers > 1:
+        found.append(advice.product.of_several)
+    if score.lost_share > 0.01:
+        found.append(f"{percent(score.lost_share)} of the requests are lost, and the latencies are of the others only.")
     if load >= 1:
-        hopeless = advice.trace.rate * min(advice.service(n).mean / n for n in range(1, largest + 1)) >= 1
+        result = "latency grows for as long as the trace lasts" if pool.buffer is None else "requests are lost"
+        hopeless = rate * min(advice.service(n).mean / n for n in range(1, largest + 1)) >= 1
         found.append(
             f"The load is {_rounded(load)} at the largest capacity, {largest}."
-            + " One server cannot keep up, so latency grows for as long as the trace lasts." * hopeless
+            + f" {servers(pool).capitalize()} cannot keep up, so {result}." * hopeless
         )
-    if setting.capacity == largest:
+    if setting.capacity == advice.service.measured:
+        found.append("The capacity is the largest that was measured. Times for larger batches may show a better one.")
+    elif setting.capacity == largest:
         found.append(f"The capacity is the largest that was tried. A --max-capacity over {largest} may do better.")
     if setting.timeout and setting.timeout == max(other.timeout or 0 for other in advice.scores):
         found.append("The timeout is the longest that was tried, so a longer one may do better.")
@@ -168,6 +201,9 @@ def _about_the_setting(advice: Advice) -> list[str]:
             f"{by_block.max() / len(slowest):.0%} of the slowest 1% of requests. The 99th percentile rests on it, "
             "so try a longer trace."
         )
+    if advice.faster.lost_share > 0.01 >= score.lost_share:
+        lost = percent(advice.faster.lost_share)
+        found.append(f"There is little headroom: at {SPEED_UP:g} times the traffic, {lost} of the requests are lost.")
     if advice.faster.p99 > _MOST_GROWTH * score.p99:
         found.append(
             f"There is little headroom: at {SPEED_UP:g} times the traffic, the 99th percentile grows from "

@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 import fastq as fq
 from fastq.cli import app
 from fastq.tune.advice import advise
+from fastq.tune.models import predict
 from fastq.tune.search import SEED, Scorer, Setting, all_settings, block_cuts
 from fastq.tune.service import Service
-from fastq.tune.slot_model import predict
 from fastq.tune.trace import Trace
 from fastq.tune.wording import warnings_about
 
