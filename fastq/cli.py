@@ -16,7 +16,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from fastq._version import __version__
-from fastq.errors import ParameterError, TooLargeError
+from fastq.errors import AccuracyError, ParameterError, TooLargeError
 from fastq.report.page import printable
 from fastq.studies.bundle import bundled_studies, locate
 from fastq_sweeps.errors import OtherSweepError, SweepInputError, WorkersError
@@ -43,7 +43,7 @@ OutOption = Annotated[
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a title must not crash a terminal that lacks its letters
     app(prog_name="fastq")
 
@@ -108,7 +108,8 @@ def run(
         except OSError as problem:
             if problem.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
-            raise ParameterError(f"--out: {out} cannot be used: {problem.strerror}.") from None
+            place = f" ({problem.filename})" if problem.filename not in (None, str(out)) else ""
+            raise ParameterError(f"--out: {out} cannot be used: {problem.strerror}{place}.") from None
         stack.callback(dismiss_idle_workers)
         swept = compute(checked, store, backend, share, retry_failed)
         dismiss_idle_workers()
@@ -123,6 +124,8 @@ def run(
     reused = total - swept.computed
     say(f"{_counted(total, 'point')}: {swept.computed:,} computed, {reused:,} reused, in {seconds:.1f} s")
     _summarise("failed", swept.rows.errors)
+    if swept.kept_failures:
+        say(f"{_counted(swept.kept_failures, 'failure')} came from an earlier run. To try again, pass --retry-failed.")
     _summarise("warned", swept.rows.warnings)
     if share:
         say("When every share has ended, run the same command without --shard to write the results.")
@@ -130,6 +133,54 @@ def run(
         say(f"Table:  {out / CSV}\nReport: {out / REPORT}")
     if 0 < total == failed and (share is None or total == checked.grid.size):
         fail("Every point failed.", UNFINISHED)
+
+
+@app.command()
+def solve(
+    expression: Annotated[
+        str, typer.Argument(metavar="EXPRESSION", help='A model, a view or a measure, such as "BatchQueue(0.9, 1)".')
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")] = False,
+) -> None:
+    """Print the summary of a model or view, written in the study language.
+
+    Exit status: 0 if there is an answer, even to only some measures; 2 for bad input, or if all are refused.
+    """
+    with exits():
+        from fastq import _solve as solver
+
+        try:
+            answer = solver.solved(expression)
+        except AccuracyError as refusal:
+            fail(str(refusal), BAD_INPUT)
+    for line in solver.as_json(answer).splitlines() if as_json else solver.as_lines(answer):
+        say(line)
+    for warning in answer["warnings"]:
+        say(f"Warning: {warning}", error=True)
+
+
+@app.command("compile")
+def compile_kernels(
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Worker processes. By default, one for each core.")
+    ] = None,
+) -> None:
+    """Build every kernel now, so that no first call waits for the compiler."""
+    started = time.monotonic()
+    with exits("Finished kernels are kept."):
+        from fastq._compile import build, missing_kernels
+        from fastq_kernels.signatures import listed
+        from fastq_sweeps.cores import available_cores
+        from fastq_sweeps.progress import progress_bar
+
+        if missing := missing_kernels():
+            say(f"Compiling {_counted(len(missing), 'kernel')} for this machine.")
+            with progress_bar("kernels", len(missing)) as advance:
+                for _ in build(missing, jobs or available_cores()):
+                    advance(1)
+            if missing_kernels():
+                fail("Some kernels could not be kept. Set NUMBA_CACHE_DIR to a folder with room.", UNFINISHED)
+    say(f"All {len(listed())} kernels are ready, in {time.monotonic() - started:.1f} s.")
 
 
 @app.command()
@@ -191,17 +242,40 @@ def slurm(
 
 @app.command()
 def tune(
-    trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A log of requests: CSV, TSV or Parquet, or gzipped.")],
-    service: Annotated[
-        str, typer.Option(metavar="EXPRESSION", help='The seconds that a batch of n takes, such as "0.05 + 0.004*n".')
+    traces: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="TRACE...", help="Logs of requests: tables, JSON, access logs or workbooks. - is standard input."
+        ),
     ],
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the advice and its report.")],
+    service: Annotated[
+        str | None,
+        typer.Option(metavar="EXPRESSION", help='The seconds that a batch of n takes, such as "0.05 + 0.004*n".'),
+    ] = None,
+    service_times: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="In place of --service: a table of batch sizes and their times.")
+    ] = None,
+    service_column: Annotated[str | None, typer.Option(metavar="NAME", help="That table's column of times.")] = None,
+    service_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="Their unit, if the name lacks it.")] = None,
     target: Annotated[
         float | None,
         typer.Option(metavar="SECONDS", help="Find the least busy server that keeps the 99th percentile within this."),
     ] = None,
     goal: Annotated[str, typer.Option(metavar="p99|mean", help="The latency to make least, without a target.")] = "p99",
-    max_capacity: Annotated[int, typer.Option(metavar="N", help="The largest batch to try.")] = 256,
+    max_capacity: Annotated[
+        int | None, typer.Option(metavar="N", help="The largest batch to try: 256, or the largest that was measured.")
+    ] = None,
+    servers: Annotated[
+        str, typer.Option(metavar="N|auto", help="Servers that share the line, or the fewest that meet --target.")
+    ] = "1",
+    buffer: Annotated[int | None, typer.Option(metavar="N", help="The most that can wait. Others are lost.")] = None,
+    timer: Annotated[
+        str | None, typer.Option(metavar="oldest|pickup|window", help="When the timeout starts to run.")
+    ] = None,
+    product: Annotated[
+        str | None, typer.Option("--for", metavar="ray|litserve|triton", help="Advise in this server's own settings.")
+    ] = None,
     column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The column of times, by name or by place from 1.")
     ] = None,
@@ -212,6 +286,21 @@ def tune(
     date_order: Annotated[
         str | None, typer.Option(metavar="dmy|mdy|ymd", help="How to read a date such as 01/02/03.")
     ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="Take only these rows. It may repeat; != negates; * is any text."),
+    ] = None,
+    counts: Annotated[
+        str | None, typer.Option(metavar="COLUMN|none", help="Spread these counts of requests over their intervals.")
+    ] = None,
+    counts_as: Annotated[
+        str | None, typer.Option(metavar="count|total|rate", help="Of an interval, a running total, or a second.")
+    ] = None,
+    duration: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Take this from each time, where the log has the ends.")
+    ] = None,
+    duration_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="Its unit, if the name lacks it.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
 ) -> None:
     """Advise a batch size, threshold and timeout from a log of requests.
 
@@ -221,21 +310,38 @@ def tune(
     """
     with exits():
         from fastq import _checks as check
-        from fastq.tune.advice import GOALS, advise
+        from fastq.tune.advice import GOALS, advise, advise_fewest
+        from fastq.tune.options import chosen_pool, chosen_service
         from fastq.tune.outputs import ADVICE, REPORT, RESULTS, Findings, prepare_folder
-        from fastq.tune.service import Service
         from fastq.tune.trace import read_trace
         from fastq.tune.wording import what_was_read
 
         goal = check.choice("--goal", goal.lower(), GOALS)
         target = None if target is None else check.positive("--target", target)
-        times_by_size = Service(service, max_capacity)
-        requests = read_trace(trace, column, unit, date_order)
-        prepare_folder(out, trace)
+        pool, known, auto = chosen_pool(servers, buffer, timer, product, target)
+        notes: list[str] = []
+        times_by_size = chosen_service(service, service_times, service_column, service_unit, max_capacity, notes)
+        requests = read_trace(
+            *traces,
+            column=column,
+            unit=unit,
+            date_order=date_order,
+            where=where or (),
+            counts=counts,
+            counts_as=counts_as,
+            duration=duration,
+            duration_unit=duration_unit,
+            sheet=sheet,
+        )
+        requests.notes.extend(notes)
+        prepare_folder(out, [*traces, *filter(None, [service_times])])
         say(what_was_read(requests))
         for note in requests.notes:
             say(f"Note: {note}", error=True)
-        findings = Findings(advise(requests, times_by_size, goal, target))
+        if auto and target is not None:
+            findings = Findings(advise_fewest(requests, times_by_size, goal, target, pool, known))
+        else:
+            findings = Findings(advise(requests, times_by_size, goal, target, pool, known))
         findings.write(out)
     for paragraph in findings.paragraphs():
         say("\n".join(["", *paragraph]))

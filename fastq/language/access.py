@@ -17,14 +17,14 @@ from fastq.language.guard import check_elements
 
 MOST_EVENTS = 10**11
 
-LIMITED = frozenset({"rvs", "simulate", "sample_paths"})
+LIMITED = frozenset({"arrival_times", "rvs", "simulate", "sample_paths"})
 """The methods whose cost is set by an argument, and not by the model."""
 
 
 @cache
 def public_names() -> frozenset[str]:
     """The laws, models and functions. Listing them loads none."""
-    return frozenset(vars(fastq)["__all__"]) - {"sweep", *vars(errors)}
+    return frozenset(vars(fastq)["__all__"]) - {"sweep", "read_sweep", *vars(errors)}
 
 
 @cache
@@ -34,18 +34,19 @@ def open_bases() -> tuple[type, ...]:
 
 
 def is_public(name: str) -> bool:
-    return not name.startswith("_") and name != "plot"
+    return not name.startswith("_") and name not in ("plot", "summary")
 
 
-_open_types: set[type] = set()
+OPEN_TYPES: set[type] = set()
+"""Those that have passed `opened`."""
 
 
 def opened(owner: Any) -> Any:
     """Pass an object on if an attribute may be read from it. The compiler has checked the attribute's name."""
-    if type(owner) not in _open_types:
-        if not isinstance(owner, open_bases()):
-            raise ParameterError(f"Only laws, models, views and distributions have attributes, not {shown(owner)}.")
-        _open_types.add(type(owner))
+    if type(owner) not in OPEN_TYPES:
+        if not isinstance(owner, (*open_bases(), fastq.Estimate)):
+            raise ParameterError(f"Only laws, models, views and their results have attributes, not {shown(owner)}.")
+        OPEN_TYPES.add(type(owner))
     return owner
 
 
@@ -53,8 +54,12 @@ def limited(method: Callable[..., Any]) -> Callable[..., Any]:
     """One of the `LIMITED` methods, with its arguments checked first."""
 
     def call(*arguments: Any, **keywords: Any) -> Any:
-        check_budget(inspect.signature(method).bind(*arguments, **keywords).arguments)
-        return method(*arguments, **keywords)
+        bound = inspect.signature(method).bind(*arguments, **keywords)
+        check_budget(bound.arguments)
+        if "precision" in bound.signature.parameters and bound.arguments.get("events") is None:
+            precision = bound.arguments.get("precision")
+            bound.arguments.update(events=MOST_EVENTS, precision=0.01 if precision is None else precision)
+        return method(*bound.args, **bound.kwargs)
 
     return call
 

@@ -6,6 +6,7 @@ or entries of a table without builtins, and every operation that could grow a va
 
 import ast
 import operator
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -16,7 +17,7 @@ import fastq
 from fastq.errors import ParameterError, TooLargeError
 from fastq.language import access, kinds
 from fastq.language.functions import CONSTANTS, KEEP_SCALARS, functions
-from fastq.language.guard import MOST_BITS, MOST_IN_ALL, SCALARS, Guard, multiply, power, too_many_bits
+from fastq.language.guard import MOST_BITS, MOST_IN_ALL, SCALARS, Guard, bounded, power, too_many_bits
 from fastq.language.kinds import NO_VALUE, NUMBER, PLAIN, UNKNOWN, Kind
 
 MOST_CHARACTERS = 20_000
@@ -42,6 +43,7 @@ _COMPARISONS = {
     "NotIn": "not_in",
 }
 _HINTS = {"BitXor": " Write ** for a power.", "Is": " Write ==.", "IsNot": " Write !=."}
+_AT_HAND = ast.Name("value at hand", ast.Load())
 
 Typed = tuple[ast.expr, Kind]
 
@@ -62,12 +64,13 @@ class Language:
         self.guard = guard = Guard()
         self.functions = functions(guard)
         self.spent_on_trials = 0
-        helpers = {name: guard.arithmetic(getattr(operator, name)) for name in _ARITHMETIC.values()}
-        helpers |= {"multiply": multiply, "power": power}
+        helpers: dict[str, Any] = {name: guard.arithmetic(getattr(operator, name)) for name in _ARITHMETIC.values()}
+        helpers |= {"bounded": bounded, "power": power}
         checks = {name: getattr(guard, name) for name in ("kept", "listed", "compare", "item", "function")}
-        checks |= {"opened": access.opened, "limited": access.limited, "slice": slice}
+        checks |= {"opened": access.opened, "limited": access.limited, "slice": slice, "type": type}
+        checks |= {"open types": access.OPEN_TYPES, "floats": {float}}
         self.variables: dict[str, Any] = {"__builtins__": {}}
-        self.variables |= {f"do {name}": helper for name, helper in (helpers | checks).items()}
+        self.variables |= {sys.intern(f"do {name}"): helper for name, helper in (helpers | checks).items()}
 
     def compile(self, text: str, known: Mapping[str, Kind], aliases: Mapping[str, str] | None = None) -> Compiled:
         """Compile an expression over the `known` variables. The value of `x` is read from `variables[slot("x")]`."""
@@ -90,7 +93,7 @@ class Language:
     @staticmethod
     def slot(name: str) -> str:
         """Where a variable is kept. No expression can spell this, or the name of a helper."""
-        return f"the {name}"
+        return sys.intern(f"the {name}")
 
     def function(self, body: ast.expr) -> Callable[[], Any]:
         """A translated tree as a function without arguments."""
@@ -140,6 +143,13 @@ def _too_deep() -> TooLargeError:
 
 def _do(helper: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(f"do {helper}", ast.Load()), list(arguments), [])
+
+
+def _unless(types: str, helper: str, value: ast.expr, *others: ast.expr, direct: ast.expr = _AT_HAND) -> ast.expr:
+    """`helper(value, *others)`, or just `direct` if the value is of types for which the helper has nothing to check."""
+    kind = _do("type", ast.NamedExpr(ast.Name(_AT_HAND.id, ast.Store()), value))
+    passes = ast.Compare(kind, [ast.In()], [ast.Name(f"do {types}", ast.Load())])
+    return ast.IfExp(passes, direct, _do(helper, _AT_HAND, *others))
 
 
 def _lambda(parameters: list[str], body: ast.expr) -> ast.expr:
@@ -252,10 +262,10 @@ class _Translator:
         owner, owner_kind = self.visit(node.value)
         kind = kinds.attribute(owner_kind, node.attr)
         self._varying += 1
-        tree: ast.expr = ast.Attribute(_do("opened", owner), node.attr, ast.Load())
+        tree: ast.expr = ast.Attribute(_unless("open types", "opened", owner), node.attr, ast.Load())
         if node.attr in access.LIMITED:
             return _do("limited", tree), kind
-        return (tree if kind.calls else _do("kept", tree)), kind
+        return (tree if kind.calls else _unless("floats", "kept", tree)), kind
 
     def _call(self, node: ast.Call) -> Typed:
         callee, callee_kind = self._name(node.func, True) if isinstance(node.func, ast.Name) else self.visit(node.func)
@@ -276,7 +286,7 @@ class _Translator:
         if isinstance(callee, ast.Name) and callee.id == f"call {label}" and label in self._language.functions:
             scalar = label in KEEP_SCALARS and all(kind.scalar for _, kind in (*positional, *keywords.values()))
             return tree, NUMBER if scalar else PLAIN
-        return (tree if kind.classes else _do("kept", tree)), kind
+        return (tree if kind.classes else _unless("floats", "kept", tree)), kind
 
     def _binop(self, node: ast.BinOp) -> Typed:
         name = _ARITHMETIC.get(type(node.op).__name__)
@@ -287,9 +297,14 @@ class _Translator:
             for operand, kind in ((node.left, left_kind), (node.right, right_kind)):
                 if kind.classes or kind.calls:
                     raise ParameterError(f"`{ast.unparse(operand)[:80]}` is not a number. {ending_hint(kind)}")
-            return _do(name, left, right), PLAIN if left_kind.plain and right_kind.plain else UNKNOWN
-        if name == "pow" or (name == "mul" and float not in (type(left_kind.value), type(right_kind.value))):
-            return _do("power" if name == "pow" else "multiply", left, right), NUMBER
+            kind = PLAIN if left_kind.plain and right_kind.plain else UNKNOWN
+            if right_kind.scalar and isinstance(right, ast.Name | ast.Constant):
+                return _unless("floats", name, left, right, direct=ast.BinOp(_AT_HAND, node.op, right)), kind
+            return _do(name, left, right), kind
+        if name == "pow":
+            return _do("power", left, right), NUMBER
+        if name == "mul" and float not in (type(left_kind.value), type(right_kind.value)):
+            return _unless("floats", "bounded", ast.BinOp(left, node.op, right)), NUMBER
         return ast.BinOp(left, node.op, right), NUMBER
 
     def _unaryop(self, node: ast.UnaryOp) -> Typed:

@@ -26,7 +26,11 @@ Operator = Callable[[Any, Any], Any]
 
 def multiply(left: Any, right: Any) -> Any:
     """`*` for two scalars."""
-    product = left * right
+    return bounded(left * right)
+
+
+def bounded(product: Any) -> Any:
+    """A scalar, unless it is too long a whole number."""
     if type(product) is int and product.bit_length() > MOST_BITS:
         raise too_many_bits()
     return product
@@ -79,6 +83,8 @@ class Guard:
         """Count a value that has just been made. numpy's scalars become Python's, whose integers never wrap."""
         if type(value) is float:
             return value
+        if type(value) is np.float64:  # `item` takes ten times as long
+            return float(value)
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, np.ndarray):

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import fastq
+from fastq._measures import elsewhere
 from fastq.errors import ParameterError
 from fastq.language.access import is_public, open_bases, public_names
 
@@ -79,8 +80,9 @@ def attribute(owner: Kind, name: str) -> Kind:
         known = {other for each in classes for other in _attributes(each)}
         owners = " or ".join(each.__name__ for each in owner.classes)
         listing = f" It has: {', '.join(sorted(known))}." if owners else ""
+        advice = "".join(f" {text}" for each in owner.classes[:1] if (text := elsewhere(each, name)))
         start = f"{owners} has no" if owners else "There is no"
-        raise ParameterError(f"{start} measure or attribute {name!r}.{suggestion(name, known) or listing}")
+        raise ParameterError(f"{start} measure or attribute {name!r}.{advice or suggestion(name, known) or listing}")
     return either(_member(each, name) for each in holders) if owner.classes else UNKNOWN
 
 

@@ -71,7 +71,7 @@ def figure(plot: Plot, table: Any, most_bytes: int = 500_000) -> str:
     if not selected.curves:
         return page.section(heading, page.aside(f"There is nothing to draw: no point has a value here. {caption}"))
     with styled():
-        return page.section(heading, embedded(_draw(plot, selected), heading, caption, most_bytes))
+        return page.section(heading, embedded(draw(plot, selected), heading, caption, most_bytes))
 
 
 @contextmanager
@@ -98,7 +98,7 @@ def embedded(drawing: Any, description: str, caption: str = "", most_bytes: int 
     return f"<figure>{image}<figcaption>{page.escaped(caption)}</figcaption></figure>"
 
 
-def _draw(plot: Plot, selected: Curves) -> Any:
+def draw(plot: Plot, selected: Curves) -> Any:
     from matplotlib.figure import Figure
 
     count = len(selected.panels)
@@ -130,7 +130,7 @@ def _draw(plot: Plot, selected: Curves) -> Any:
         if panel.has_data():
             if plot.log_x and selected.categories is None:
                 panel.set_xscale("log")
-                log_ticks(panel.xaxis, *panel.get_xlim())
+                log_ticks(panel.xaxis, *panel.get_xlim(), narrow=across == 3)
             if plot.log_y:
                 panel.set_yscale("log")
                 log_ticks(panel.yaxis, *panel.get_ylim())
@@ -192,7 +192,7 @@ def _legend(plot: Plot, selected: Curves) -> list[tuple[Any, str]]:
     return [(handle, " " * name.startswith("_") + _label(name)) for handle, name in keys]  # matplotlib hides _names
 
 
-def log_ticks(axis: Any, low: float, high: float) -> None:
+def log_ticks(axis: Any, low: float, high: float, *, narrow: bool = False) -> None:
     """Plain numbers where they are short. matplotlib's own labels need its slow TeX parser."""
     from matplotlib import ticker
 
@@ -200,7 +200,7 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
     if decades < 0.8:
         axis.set_major_locator(ticker.MaxNLocator(6))
     elif decades < 2.2:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if narrow else (1, 2, 5)))
     short = low > 1e-5 and high < 1e6
 
     def label(value: float, _: object) -> str:

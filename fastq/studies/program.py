@@ -12,7 +12,8 @@ from fastq.language import NUMBER, Kind, Language, names_in
 from fastq.language.compiler import ending_hint
 from fastq.language.guard import MOST_IN_ALL, SCALARS
 from fastq.language.kinds import PLAIN
-from fastq_sweeps.chunks import Evaluate, PartialResult, message_of, real_number
+from fastq_sweeps.chunks import Evaluate, PartialResult, real_number
+from fastq_sweeps.errors import message_of
 from fastq_sweeps.grid import RESERVED
 
 
@@ -95,14 +96,18 @@ class _Evaluator:
         self._lines = lines = program.compile(language)
         self._variables, self._guard, self._caught = language.variables, language.guard, caught
         self._bits = bits = {name: 2 << position for position, name in enumerate(program.axes)}
-        self._inputs = [(language.slot(name), bit) for name, bit in bits.items()]
-        self._inputs += [(language.slot(f"seed of {k}"), 0) for k, line in enumerate(lines) if line.seeded]
-        self._stale: dict[int, list[Line]] = {}
+        inputs = [(language.slot(name), bit) for name, bit in bits.items()]
+        inputs += [(language.slot(f"seed of {k}"), 0) for k, line in enumerate(lines) if line.seeded]
+        self._inputs = [(position, slot, bit) for position, (slot, bit) in enumerate(inputs)]
+        self._variables |= dict.fromkeys(slot for slot, _ in inputs)
+        self._stale: dict[int, list[tuple[Line, Callable[[], Any], str, str]]] = {}
         self._fresh = True
         self._row = dict.fromkeys(program.measures, math.nan)
         self._warnings: dict[str, list[str]] = {}
         self._failures: dict[str, tuple[str, str]] = {}
         self._held: dict[str, int] = {}
+        self._noted = False
+        """Whether any of those three may have an entry."""
         needed = set().union(*map(names_in, (*program.definitions.values(), *program.measures.values())))
         self._reported = [line.slot for line in lines if line.is_measure or line.name not in needed]
 
@@ -110,37 +115,45 @@ class _Evaluator:
         variables, guard, caught, row = self._variables, self._guard, self._caught, self._row
         changed = -1 if self._fresh else 0
         self._fresh = True  # until this point ends: it may be cut short, with half of its lines done
-        for (slot, bit), value in zip(self._inputs, values):
-            before = variables.get(slot)
-            if before != value or type(before) is not type(value):
+        for position, slot, bit in self._inputs:
+            value, before = values[position], variables[slot]
+            if value is not before and (before != value or type(before) is not type(value)):
                 variables[slot] = value
                 changed |= bit
-        stale = self._stale.get(changed)
-        if stale is None:
-            stale = self._stale[changed] = [line for line in self._lines if changed & self._mask(line)]
-        if self._warnings or self._failures or self._held:
-            for line in stale:
+        stale = self._stale.get(changed) or self._list_stale(changed)
+        if self._noted:
+            for _, _, slot, _ in stale:
                 for notes in (self._warnings, self._failures, self._held):
-                    notes.pop(line.slot, None)
-        for line in stale:
+                    notes.pop(slot, None)
+            self._noted = bool(self._warnings or self._failures or self._held)
+        for line, run, slot, measure in stale:
             guard.spent = 0
             try:
-                value = variables[line.slot] = line.run()
-                if line.is_measure:
-                    row[line.name] = value if type(value) is float else real_number(value)
+                value = variables[slot] = run()
+                if measure:
+                    row[measure] = value if type(value) is float else real_number(value)
                 elif guard.spent > 1000 and type(value) not in SCALARS:
+                    self._noted = True
                     self._hold(line)
             except Exception as problem:
+                self._noted = True
                 self._fail(line, problem)
             if caught:
-                self._warnings[line.slot] = caught[:]
+                self._noted, self._warnings[slot] = True, caught[:]
                 caught.clear()
         self._fresh = False
-        if self._warnings:
+        if self._noted:
             caught.extend(message for line in self._lines for message in self._warnings.get(line.slot, ()))
-        if self._failures and (reason := self._reason()):
-            raise PartialResult(row.copy(), reason)
+            if self._failures and (reason := self._reason()):
+                raise PartialResult(row.copy(), reason)
         return row
+
+    def _list_stale(self, changed: int) -> list[tuple[Line, Callable[[], Any], str, str]]:
+        """The lines to run again, unpacked for the loop above: each with its name only if it is a measure."""
+        if changed not in self._stale:
+            lines = [line for line in self._lines if changed & self._mask(line)]
+            self._stale[changed] = [(line, line.run, line.slot, line.name * line.is_measure) for line in lines]
+        return self._stale[changed]
 
     def _mask(self, line: Line) -> int:
         return 1 + sum(self._bits[axis] for axis in line.axes)  # the 1 is set in `changed` only on a fresh start

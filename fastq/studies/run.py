@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from fastq._provenance import versions
+from fastq._workers import run_with_notice
 from fastq.studies.plots import plain_column
 from fastq.studies.report import write_report
 from fastq.studies.study import Study
 from fastq.tables.write import write_csv, write_parquet
 from fastq_sweeps.backends import Backend
-from fastq_sweeps.run import Swept, run_sweep
+from fastq_sweeps.run import Swept
 from fastq_sweeps.store import Store
 
 PARQUET, CSV, REPORT = PRODUCTS = ("results.parquet", "results.csv", "report.html")
@@ -28,7 +29,7 @@ def compute(
     """Compute what the store lacks."""
     costly = [line.axes for line in study.lines if not line.is_measure]
     options: dict[str, Any] = {"store": store, "shard": shard, "retry_failed": retry_failed, "costly": costly}
-    return run_sweep(study.job(), study.grid, backend, seed=study.seed, **options)
+    return run_with_notice(study.job(), study.grid, backend, seed=study.seed, **options)
 
 
 def write_results(study: Study, store: Store, swept: Swept) -> None:

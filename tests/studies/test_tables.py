@@ -128,3 +128,43 @@ def test_written_text_stays_text_and_numbers_keep_every_bit(tmp_path):
     assert header == ["'=name", "y"]
     assert [text for text, _ in rows] == ["'=1+1", "' @x", "'-a", texts[3], ""]
     assert [number and float(number) for _, number in rows] == [*floats[:2], "", *floats[3:]]
+
+
+FOREIGN = {
+    "cp1251": ["Москва", "да", "тест A"],
+    "koi8-r": ["Москва", "нет"],
+    "cp866": ["Москва", "нет"],
+    "cp1253": ["Αθήνα"],
+    "cp1255": ["שלום"],
+    "shift_jis": ["東京", "テスト", "大阪", "小"],
+    "euc_jp": ["東京"],
+    "gbk": ["北京", "高", "A组"],
+    "big5": ["台北", "測試", "高雄"],
+    "euc_kr": ["서울", "예"],
+}
+WESTERN = [
+    "Größe",
+    "créée",
+    "informação",
+    "päällä",
+    "þú",
+    "à",
+    "20 °C",
+    "5 µs",
+    "m²",
+    "«\xa0Été\xa0»",
+    "„Ää“",
+    "€€",
+    "¿Él?",
+]
+
+
+@pytest.mark.parametrize(("encoding", "word"), [(key, word) for key, words in FOREIGN.items() for word in words])
+def test_another_code_page_is_refused(read, encoding, word):
+    with pytest.raises(fq.ParameterError, match="line 3 is in another code page"):
+        read(f"name,rate\na,1\n{word},2\n".encode(encoding))
+
+
+@pytest.mark.parametrize("word", WESTERN)
+def test_western_words_are_not_taken_for_another_code_page(read, word):
+    assert read(f"name,rate\na,1\n{word},2\n".encode("cp1252")).columns["name"][1].as_py() == word

@@ -47,6 +47,7 @@ def test_values(text, expected, kind):
         ("__import__('os')", "Unknown name"),
         ("open('x')", "Unknown name"),
         ("sweep(sqrt, {})", "Unknown name"),
+        ("read_sweep('out')", "Unknown name"),
         ("().__class__", "not allowed"),
         (f"{QUEUE}._arguments", "not allowed"),
         (f"{QUEUE}.number_in_system().plot()", "not allowed"),
@@ -141,3 +142,8 @@ def test_a_function_of_one_variable():
 def test_a_model_may_call_a_lambda_as_often_as_it_needs():
     function = value("lambda size: sum(arange(10**4) * size)")
     assert [function(size) for size in range(3000)][-1] == 2999 * sum(range(10**4))
+
+
+def test_a_simulated_number_has_its_interval():
+    share = fq.BatchQueue({1: 3}, {1: 4}).simulate(10**5, 1).busy_fraction
+    assert value(f"{QUEUE}.simulate(10**5, 1).busy_fraction.confidence_interval()[1]") == share.confidence_interval()[1]

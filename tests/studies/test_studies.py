@@ -104,7 +104,7 @@ def test_shares_run_at_once_and_a_plain_run_finishes():
     Path("job.sh").write_text(fastq("slurm", "a b'$x.toml", "--out", "o; ut", "--shards", "3").output)
     assert shlex.quote(os.path.abspath("o; ut")) in Path("job.sh").read_text()
     tasks = [subprocess.Popen(["bash", "job.sh"], env=os.environ | {"SLURM_ARRAY_TASK_ID": task}) for task in "02"]
-    assert [task.wait(120) for task in tasks] == [0, 0]
+    assert [task.wait(600) for task in tasks] == [0, 0]  # they may have every kernel to compile
     assert not Path("o; ut/results.csv").exists()
     assert "27 done, 0 failed, 13 missing" in fastq("status", "o; ut").output
     assert "13 computed" in fastq("run", "a b'$x.toml", "--out", "o; ut").output
@@ -135,10 +135,52 @@ def test_a_point_is_given_up_at_the_time_limit():
     result = run("time_limit = 0.5\n" + SLOW.replace("1e4, ", ""))
     assert result.exit_code == 1
     assert "time_limit" in result.output
+    assert re.search("0 computed.*--retry-failed", run("time_limit = 0.5\n" + SLOW.replace("1e4, ", "")).output, re.S)
+    assert "1 computed" in run("time_limit = 0.6\n" + SLOW.replace("1e4, ", "")).output
+
+
+def test_importing_and_compiling_do_not_count_towards_the_time_limit(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    assert "6 computed" in run("time_limit = 0.2\n" + STUDY.replace("mean()", "ppf(0.9)").replace("5]", "2]")).output
+    assert set(fq.read_sweep("out")["error"]) == {""}
+    assert any((tmp_path / "cache").rglob("*.nbc"))
+
+
+@pytest.mark.parametrize("damage", [b"", b"\0" * 50, b"0"])
+def test_overwrite_starts_afresh_in_a_wholly_damaged_store(damage):
+    run(DRAWS)
+    for path in (Path("out/manifest.json"), Path("out/grid.parquet"), *Path("out/parts").iterdir()):
+        path.write_bytes(damage)
+    assert "--overwrite" in run(DRAWS).output
+    assert "40 computed" in run(DRAWS, "--overwrite").output
+
+
+@pytest.mark.parametrize("name", ["results.csv", "report.html"])
+def test_a_file_that_cannot_be_replaced_is_named(name):
+    run(DRAWS)
+    Path("out", name).unlink()
+    Path("out", name).mkdir()
+    assert name in run(DRAWS).output
+    assert name in run(DRAWS, "--overwrite").output
+
+
+def test_a_title_in_an_ascii_locale():
+    Path("s.toml").write_text('title = "Noë"\n' + DRAWS, "utf-8")
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "fastq", "run", "s.toml", "--out", "out", "--jobs", "1"]
+    assert subprocess.run(command, env=ascii_only, capture_output=True).stdout.startswith(rb"No\xeb")
+
+
+def test_reading_a_study_gives_its_table():
+    run(STUDY)
+    pd.testing.assert_frame_equal(fq.read_sweep("out"), pd.read_parquet("out/results.parquet"))
+    keys_only = pd.read_parquet("out/grid.parquet")[["factor", "key0", "key1"]]
+    keys_only.to_parquet("out/grid.parquet")
+    pd.testing.assert_frame_equal(fq.read_sweep("out"), pd.read_parquet("out/results.parquet"))
 
 
 def test_a_study_in_a_store_of_format_1_still_opens():
-    shutil.copytree(Path(__file__).parent / "stores/format-1/study", "old")
+    shutil.copytree(Path(__file__).parents[1] / "stores/format-1/study", "old")
     assert "0 computed, 4 reused" in fastq("run", "old/study.toml", "--out", "old").output
     assert pd.read_parquet("old/results.parquet").equals(table_of(Path("old/study.toml").read_text()))
 
@@ -285,7 +327,7 @@ def test_every_bundled_study_passes_its_checks(name):
 
 
 def test_the_study_in_the_manual_runs():
-    text = re.search(r"```toml\n(.*?)```", (Path(__file__).parents[1] / "docs/studies.md").read_text(), re.DOTALL)[1]
+    text = re.search(r"```toml\n(.*?)```", (Path(__file__).parents[2] / "docs/studies.md").read_text(), re.DOTALL)[1]
     table = table_of(text)
     np.testing.assert_allclose(table["simulated"], table["exact"], rtol=0.15)
 
