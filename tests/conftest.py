@@ -14,7 +14,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="module")
 def kernels_keep_one_signature():
-    """Two processes that cache different signatures of one kernel at once can corrupt the cache."""
+    """It is the one that `fastq compile` builds. Without locks, a second could also corrupt a shared cache."""
     yield
-    kernels = getattr(sys.modules.get("fastq_kernels.jit"), "KERNELS", [])
-    assert not {kernel.__name__: kernel.signatures for kernel in kernels if len(kernel.signatures) > 1}
+    if kernels := getattr(sys.modules.get("fastq_kernels.jit"), "KERNELS", []):
+        from fastq_kernels.signatures import line_for, listed
+
+        used = {line_for(kernel, signature) for kernel in kernels for signature in kernel.signatures}
+        unlisted = sorted(used - set(listed()))
+        assert not unlisted, "\n".join(["signatures.txt lacks:", *unlisted])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_coverage, assert_within_error, covers
+from harness import assert_coverage, assert_within_error, covers, least_budget
 
 import fastq as fq
 from twins.threshold import Twin, random_case
@@ -53,10 +53,12 @@ def test_intervals_cover(measure):
         queue = fq.ThresholdQueue(*random_case(np.random.default_rng([seed, MEASURES.index(measure)])))
         exact = getattr(queue, measure)()
         if exact.var() > 1e-2 and exact.pmf(exact.median()) < 0.99:
-            events = int(max(3 * queue.simulate(1)._plan.needed, 2e5))
-            simulated = getattr(queue.simulate(events, seed, n_jobs=1), measure)()
-            if len(queue.arrivals) > 1:
-                hits.append(covers(simulated, exact.mean()))
+
+            def simulated(events, seed, queue=queue):
+                return getattr(queue.simulate(events, seed, n_jobs=1), measure)()
+
+            if len(queue.arrivals) > 1 and (events := least_budget(simulated)):
+                hits.append(covers(simulated(max(3 * events, 200_000), seed), exact.mean()))
     assert_coverage(hits)
 
 

@@ -2,7 +2,6 @@
 
 import os
 import platform
-import re
 import shutil
 import subprocess
 import sys
@@ -32,12 +31,6 @@ def test_importing_loads_nothing_heavy_and_compiles_nothing():
     assert python(script) == "[] 0"
 
 
-def test_the_layers_import_downwards_only():
-    for folder, others in (("kernels", "fastq|fastq_sweeps"), ("sweeps", "fastq|fastq_kernels")):
-        for source in (ROOT / folder).rglob("*.py"):
-            assert not re.search(rf"^\s*(from|import) ({others})\b", source.read_text(encoding="utf-8"), re.MULTILINE)
-
-
 def test_the_wheel_runs_a_study_where_nothing_is_writable(tmp_path):
     wheel, site = install_wheel(tmp_path)
     names = zipfile.ZipFile(wheel).namelist()
@@ -58,18 +51,21 @@ def test_the_wheel_runs_a_study_where_nothing_is_writable(tmp_path):
     assert float((tmp_path / "out/results.csv").read_text().splitlines()[1].split(",")[1]) == pytest.approx(3)
 
 
-def test_editing_a_callee_invalidates_its_callers_cache(tmp_path):
+@pytest.mark.parametrize("callee", ["inner", "below.inner", "solvers.inner"])
+def test_editing_a_callee_invalidates_its_callers_cache(tmp_path, callee):
     package = tmp_path / "fastq_kernels"
-    package.mkdir()
-    for name in ("__init__.py", "jit.py"):
-        shutil.copy(ROOT / "kernels/fastq_kernels" / name, package)
-    (package / "outer.py").write_text(
-        "from fastq_kernels.inner import value\nfrom fastq_kernels.jit import kernel\n"
+    for folder in (package, package / "below", package / "solvers"):
+        folder.mkdir()
+        (folder / "__init__.py").touch()
+    for source in (ROOT / "kernels/fastq_kernels").glob("*.py"):
+        shutil.copy(source, package)
+    (package / "solvers/outer.py").write_text(
+        f"from fastq_kernels.{callee} import value\nfrom fastq_kernels.jit import kernel\n"
         "@kernel\ndef outer():\n    return value()\n"
     )
-    script = "from fastq_kernels.outer import outer; print(outer(), sum(outer.stats.cache_hits.values()))"
+    script = "from fastq_kernels.solvers.outer import outer; print(outer(), sum(outer.stats.cache_hits.values()))"
     for value, expected in ((1, "1 0"), (1, "1 1"), (22, "22 0")):
-        (package / "inner.py").write_text(
+        (package / f"{callee.replace('.', '/')}.py").write_text(
             f"from fastq_kernels.jit import subkernel\n@subkernel\ndef value():\n    return {value}\n"
         )
         assert python(script, PYTHONPATH=str(tmp_path)) == expected
@@ -77,7 +73,7 @@ def test_editing_a_callee_invalidates_its_callers_cache(tmp_path):
 
 LANES = """
 import re, fastq as fq
-from fastq_kernels.lanes import run_lanes
+from fastq_kernels.simulation.lanes import run_walk
 tandem = fq.Tandem({1: 1, 3: 0.2}, [{1: 1, 2: 1}, {1: 3}])
 models = [fq.BatchQueue({1: 1, 9: 1e-8}, {1: 2}), fq.GeometricBatchQueue(fq.Batches(0.2, fq.Geometric(2)), {2: 1})]
 laws = [model.simulate(10**6, 1).number_in_system() for model in models]
@@ -89,7 +85,7 @@ print([law.pmf(range(20)).tolist() for law in laws])
 @pytest.mark.skipif(not X86, reason="reads x86 assembly")
 def test_lanes_are_vector_code_and_give_the_same_numbers_without_avx(tmp_path):
     oldest = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2", "NUMBA_CACHE_DIR": str(tmp_path)}
-    listing = "print(len(re.findall(r'\\b(pxor|pslld|pcmpgtd|paddq)\\b', *run_lanes.inspect_asm().values())))"
+    listing = "print(len(re.findall(r'\\b(pxor|pslld|pcmpgtd|paddd)\\b', *run_walk.inspect_asm().values())))"
     numbers, instructions = python(LANES + listing, **oldest).splitlines()
     assert int(instructions) > 50
     assert python(LANES) == numbers

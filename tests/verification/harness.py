@@ -37,18 +37,24 @@ def assert_coverage(hits, level=0.95, slack=0.02, highest=0.99):
     assert stats.binom.sf(covered - 1, n, highest) > 1e-3, f"{covered} of {n} intervals cover: they are too wide"
 
 
-def just_enough(measure, seed):
-    """The measure from the smallest budget that it accepts, or None if that is large."""
-    events = 1000
+def least_budget(measure, seed=0):
+    """The fewest events at which measure(events, seed) does not warn, or None if that is many."""
+    events = 300
     while events < 2 * 10**7:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                law = measure(events, seed)
+                measure(events, seed)
             except fq.AccuracyError:
                 events *= 10
                 continue
         if not caught:
-            return law
+            return events
         events = math.ceil(float(str(caught[0].message).rpartition("=")[2].rstrip(".")))
     return None
+
+
+def just_enough(measure, seed):
+    """The measure from that budget."""
+    events = least_budget(measure, seed)
+    return events and measure(events, seed)

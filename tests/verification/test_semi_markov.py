@@ -88,7 +88,8 @@ def test_general_services_by_two_routes(seed):
         assert left.pgf(0.7) == pytest.approx(stay.lst(0.3 * queue.rate), abs=1e-11)
     # The cdf, integrated, gives back the transform.
     s = 1 / stay.mean()
-    edges = np.union1d(np.geomspace(1e-9, 30, 3000) / s, stay._corners.places[:3000])
+    kinks = np.append(stay._discontinuities.places[:3000], [law.low for law in system.laws])
+    edges = np.union1d(np.geomspace(1e-9, 30, 3000) / s, kinks)
     nodes, weights = np.polynomial.legendre.leggauss(4)
     t = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
     integral = (s * np.exp(-s * t) * stay.cdf(t) @ weights) @ np.diff(edges) / 2
