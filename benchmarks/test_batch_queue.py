@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from joblib import cpu_count
 from memory import peak_memory
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
 
 import fastq as fq
 
@@ -26,7 +28,8 @@ def plain_loop(rng, steps, thresholds, events):
     return histogram
 
 
-def test_simulation(race):
+@pytest.mark.parametrize("controls", [False, True])
+def test_simulation(race, controls):
     queue, events = fq.BatchQueue(ARRIVALS, DEPARTURES), 2 * 10**8
     rates = np.cumsum([2, 0.5, 1.3, 1.3])
 
@@ -35,9 +38,10 @@ def test_simulation(race):
         return histogram @ np.arange(len(histogram)) / events
 
     def ours():
-        return queue.simulate(events, seed=1, n_jobs=1).number_in_system().mean()
+        return queue.simulate(events, seed=1, n_jobs=1, controls=controls).number_in_system().mean()
 
-    race("simulate a batch queue, 2e8 events, one thread", ours, "a plain Numba loop", plain, at_least=15, rtol=0.02)
+    work = "simulate a batch queue, 2e8 events, one thread" + ", with controls" * controls
+    race(work, ours, "a plain Numba loop", plain, at_least=15, rtol=0.02)
 
 
 @pytest.mark.skipif(cpu_count() < 2, reason="needs two cores")
@@ -93,3 +97,22 @@ def test_load_near_one(race, record):
     heavy, moderate = at(1 - 1e-8), at(0.9)
     race("the same at load 1 - 1e-8: time", heavy, "load 0.9", moderate, at_most=2)
     record("the same at load 1 - 1e-8: memory", "load 0.9", peak_memory(heavy) / peak_memory(moderate), at_most=2)
+
+
+def test_law_at_a_time(race):
+    t, initial, states = 2500.0, 2000, 4000
+    steps = {**ARRIVALS, **{-size: rate for size, rate in DEPARTURES.items()}}
+
+    def by_scipy():
+        n = np.arange(states)
+        jumps = [
+            sparse.csr_array((np.full(states, rate), (np.clip(n + k, 0, states - 1), n)), (states, states))
+            for k, rate in steps.items()
+        ]
+        generator = sum(jumps) - sum(steps.values()) * sparse.eye_array(states)
+        return expm_multiply(generator.tocsr() * t, np.eye(1, states, initial)[0]) @ n
+
+    def ours():
+        return fq.BatchQueue(ARRIVALS, DEPARTURES).number_in_system(t, initial).mean()
+
+    race("the law at time t, with a mean length of 1,000", ours, "expm_multiply", by_scipy, at_least=10, rtol=1e-9)

@@ -4,6 +4,7 @@ import math
 
 import numba
 import numpy as np
+import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -56,17 +57,19 @@ def plain_loop(rng, thresholds, events):
     return histograms
 
 
-def test_simulation(race):
+@pytest.mark.parametrize("controls", [False, True])
+def test_simulation(race, controls):
     events, rates = 2 * 10**8, np.cumsum([ARRIVAL, FIRST / 2, FIRST / 2, SECOND])
 
     def plain():
         return plain_loop(np.random.default_rng(1), rates / rates[-1], events) @ np.arange(10_000) / events
 
     def ours():
-        run = table_1().simulate(events, seed=1, n_jobs=1)
+        run = table_1().simulate(events, seed=1, n_jobs=1, controls=controls)
         return [run.number_in_system(node).mean() for node in (0, 1)]
 
-    race("simulate a tandem, 2e8 events, one thread", ours, "a plain Numba loop", plain, at_least=10, rtol=0.05)
+    work = "simulate a tandem, 2e8 events, one thread" + ", with controls" * controls
+    race(work, ours, "a plain Numba loop", plain, at_least=10, rtol=0.05)
 
 
 def test_a_sparse_network(race):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from memory import peak_memory
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.sparse.linalg import spsolve
 
 import fastq as fq
@@ -16,12 +16,12 @@ def two_types(load):
     return fq.SemiMarkovQueue(load, 1, CHAIN, [fq.Exponential(mean) for mean in MEANS])
 
 
-def by_sparse_solve(load=0.999, levels=60_000):
+def sparse_law(load, levels):
     arrivals = load * sparse.kron(sparse.eye(levels, k=1), np.eye(2))
     moves = arrivals + sparse.kron(sparse.eye(levels, k=-1), CHAIN / MEANS[:, None])
     balance = (moves - sparse.diags(np.ravel(moves.sum(axis=1)))).T.tocsc()
     law = np.append(1, spsolve(balance[1:, 1:], -balance[1:, [0]].toarray()))
-    return law[: 2 * 3001].sum() / law.sum()
+    return law / law.sum()
 
 
 def test_against_a_sparse_solve(race):
@@ -29,10 +29,42 @@ def test_against_a_sparse_solve(race):
         "semi-Markov queue: two types, load 0.999, cdf(3000)",
         lambda: two_types(0.999).number_in_system().cdf(3000),
         "spsolve on 60,000 levels",
-        by_sparse_solve,
+        lambda: sparse_law(0.999, 60_000)[: 2 * 3001].sum(),
         at_least=10,
         rtol=1e-7,
     )
+
+
+def test_a_small_pmf(race):
+    def by_sparse_solve():
+        return sparse_law(0.9, 600).reshape(-1, 2).sum(axis=1)[:200]
+
+    def ours():
+        return two_types(0.9).number_in_system().pmf(np.arange(200))
+
+    race(
+        "semi-Markov queue: two types, load 0.9, pmf",
+        ours,
+        "spsolve on 600 levels",
+        by_sparse_solve,
+        at_least=1,
+        atol=1e-12,
+    )
+
+
+def test_a_percentile_of_mg1(race):
+    def tail(s):
+        """Pollaczek and Khinchine's, for a gamma service of shape 2."""
+        service = (1 + s / 2) ** -2
+        return (1 - 0.1 * s * service / (s - 0.9 * (1 - service))) / s
+
+    def by_hand():
+        return optimize.brentq(lambda t: fq.invert_laplace(tail, t) - 0.01, 1, 200)
+
+    def ours():
+        return fq.SemiMarkovQueue(0.9, service=fq.Gamma(2, 1)).sojourn_time().ppf(0.99)
+
+    race("M/G/1 99th percentile at load 0.9", ours, "brentq on a checked inversion", by_hand, at_least=1, rtol=1e-7)
 
 
 MODELS = {

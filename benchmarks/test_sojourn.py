@@ -8,9 +8,9 @@ from numpy.polynomial import polynomial
 
 import fastq as fq
 from fastq.inversion import euler, talbot
-from fastq.models.batch.tagged import places
-from fastq.models.networks.contour_rule import Rule
-from fastq.models.networks.transit import Path
+from fastq.laws.positions import places
+from fastq.models.networks.arguments import Path
+from fastq.models.networks.contour_rule import TrapezoidRule
 from twins import sojourn as twin
 
 FIGURE_4_9 = {1: 2, 2: 1}, [{1: 2, 2: 10}, {1: 8, 2: 1}], {1: 3, 2: 1}
@@ -101,7 +101,7 @@ def transform_in_numpy(tandem, s):
 def test_contour_density(race, monkeypatch):
     monkeypatch.setenv("FASTQ_THREADS", "1")
     transit = figure_4_9()._transit
-    rule = Rule(transit, Path("random", True, True), 10, 1e-13)
+    rule = TrapezoidRule(transit, Path("random", True, True), 10, 1e-13)
     tandem = SimpleNamespace(first=rule.circles[0], last=rule.circles[1], first_rho=figure_4_9().rho[0])
     tandem.before, tandem.behind, tandem.shares = places("random", transit.moving)
     tandem.arrivals, tandem.special, tandem.departures, tandem.moving, tandem.side = (

@@ -8,28 +8,42 @@ import time
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pytest
 
 
-def write_trace(path, count):
-    """Dates and two columns of numbers, at a rate that swings between 10 and 70 a second."""
+def write_trace(path, count, form):
+    """Dates and two numbers, at a rate that swings between 10 and 70 a second."""
     rng = np.random.default_rng(1)
     seconds = np.cumsum(rng.exponential(1, count) / (40 + 30 * np.sin(np.arange(count) / 5000)))
     moments = np.datetime64("2024-05-31", "us") + (seconds * 1e6).astype("timedelta64[us]")
     sizes = rng.integers(1, 5000, (2, count))
-    pyarrow.csv.write_csv(pa.table({"time": moments, "input": sizes[0], "output": sizes[1]}), path)
+    table = pa.table({"time": moments, "input": sizes[0], "output": sizes[1]})
+    if form == "CSV":
+        return pyarrow.csv.write_csv(table, path)
+    with open(path, "w") as file:
+        for moment, *numbers in (batch.columns for batch in table.to_batches(10**5)):
+            first, second = (column.cast(pa.string()) for column in numbers)
+            if form == "JSON lines":
+                opening = '{"request": {"time": "', moment.cast(pa.string()), '", "path": "/v1/rank"}, "input": '
+                parts = *opening, first, ', "output": ', second, ', "tags": ["a", "b"], "status": 200}\n'
+            else:
+                stamp = pc.strftime(moment.cast(pa.timestamp("s"), safe=False), "%d/%b/%Y:%H:%M:%S")
+                opening = "192.0.2.1 - - [", stamp, ' +0000] "POST /v1/rank?n='
+                parts = *opening, first, ' HTTP/1.1" 200 ', second, ' "-" "Mozilla/5.0 (X11; Linux x86_64) Gecko"\n'
+            file.writelines(pc.binary_join_element_wise(*parts, "").to_pylist())
 
 
-def tune(folder, count):
+def tune(folder, count, form="CSV"):
     """The seconds and the bytes that it takes."""
-    write_trace(folder / "trace.csv", count)
-    command = [sys.executable, "-m", "fastq", "tune", "trace.csv", "--service", "0.05 + 0.004*n", "--out", "advice"]
+    write_trace(folder / "trace", count, form)
+    command = [sys.executable, "-m", "fastq", "tune", "trace", "--service", "0.05 + 0.004*n", "--out", "advice"]
     start = time.perf_counter()
     process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
     _, process.returncode, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - start
-    (folder / "trace.csv").unlink()
+    (folder / "trace").unlink()
     assert process.returncode == 0
     assert json.loads((folder / "advice/advice.json").read_text())["trace"]["requests"] == count
     return seconds, usage.ru_maxrss * 1024
@@ -41,3 +55,7 @@ def test_ten_times_the_requests(record, tmp_path):
     (small, _), (large, memory) = tune(tmp_path, 10**6), tune(tmp_path, 10**7)
     record("tune: ten million requests", "one million", large / small, at_most=12, ours=large, theirs=small)
     record("tune: ten million requests (memory)", "1 GB", memory / 1e9, at_most=2)
+    for form in ("JSON lines", "an access log"):
+        seconds, memory = tune(tmp_path, 10**7, form)
+        record(f"tune: ten million requests as {form}", "CSV", seconds / large, at_most=3, ours=seconds, theirs=large)
+        record(f"tune: ten million requests as {form} (memory)", "1 GB", memory / 1e9, at_most=2)

@@ -12,7 +12,7 @@ import llvmlite.binding
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
-PACKAGES = "numba numpy scipy cimba line-solver most-queue nilt-python lossmodels simpy ciw"
+PACKAGES = "numba numpy scipy cimba line-solver most-queue nilt-python lossmodels pyqueueing simpy ciw"
 
 INTRODUCTION = """# Benchmarks
 
@@ -21,19 +21,25 @@ $ make bench       # installs the peers, runs every row below, and prints the ra
 $ make bench-page  # rewrites this page from that run
 ```
 
-Each row times fastq and its rival in turns, in one process, with kernels already compiled, and keeps the best time of
-each. Wherever the two do the same work, the run fails unless their answers agree. fastq's time includes building the
-model and checking its arguments. Linear algebra gets one thread. Times on a shared machine move by tens of percent, so
-read the ratios.
+Each row times fastq and its rival in turns and keeps the best time of each. Except under "First use", kernels are
+already compiled. Wherever the two do the same work, the run fails unless their answers agree. fastq's time includes
+building the model and checking its arguments. Linear algebra gets one thread. Times on a shared machine move by tens of
+percent, so read the ratios.
 
 Measured on {hardware}, with {software}.
 
 ![How many times as fast fastq is as each rival](benchmarks.png)
 
+The rows on simulation to the same error are scored by CPU time times the mean squared error over 50 to 300 seeds, so
+they are good to about a quarter. A 99th percentile is scored by the error of the tail at that point.
+
+Controls make each event of a simulation dearer, and its mean far more precise. The rows that count events show the
+first, and those on the same error show both.
+
 With a goal of ≥, the ratio is the rival's time over ours. With ≤, it is the first figure over the second.
 
-A few unchecked lines written for one small case can beat fastq, whose fixed cost is about 25 µs for a batch queue and
-1 ms for a threshold queue. The rows marked as missed show where.
+A few unchecked lines written for one small case can beat fastq, whose fixed cost is about 20 µs for a batch queue and
+under 1 ms for a threshold queue. The rows marked as missed show where.
 """
 
 
