@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# A test that hangs prints its stacks and fails.
+TESTS := -q -n auto --maxprocesses 4 --dist loadfile -o faulthandler_timeout=400 -o faulthandler_exit_on_timeout=true
 
-.PHONY: run test test-bounds test-floors test-cluster verify bench bench-page reference clean
+.PHONY: run test test-bounds test-floors test-cluster verify bench bench-page docs figures clean
 
 run: $(VENV)/.installed
 	$(BIN)/fastq run heavy-traffic --out results
@@ -11,22 +13,22 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(TESTS)
 
 test-bounds: $(VENV)/.installed-test
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(TESTS)
 
 # Each "name>=version" among the dependencies becomes "name==version".
 test-floors:
 	$(PYTHON) -m venv $(VENV)-floors
 	$(VENV)-floors/bin/python -m pip install --quiet --editable ".[test]" $$(grep -oE '[a-z]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/')
-	$(VENV)-floors/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(VENV)-floors/bin/pytest $(TESTS)
 
 test-cluster: $(VENV)/.installed-test
 	bash tests/cluster/run.sh $(BIN)
 
 verify: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 verification
+	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/verification
 
 bench: $(VENV)/.installed-test $(VENV)/.installed-bench
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q benchmarks --benchmark-quiet --ratios=$(VENV)/ratios.json
@@ -34,11 +36,17 @@ bench: $(VENV)/.installed-test $(VENV)/.installed-bench
 bench-page:
 	$(BIN)/python benchmarks/write_page.py $(VENV)/ratios.json
 
-reference: $(VENV)/.installed
-	$(BIN)/python docs/write_reference.py
+docs: $(VENV)/.installed-docs
+	rm -rf site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site . site
+	@echo "Open site/index.html"
+
+figures: $(VENV)/.installed
+	rm -rf results/gallery
+	$(BIN)/python docs/figures/draw.py
 
 clean:
-	rm -rf $(VENV) $(VENV)-floors dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-floors dist site .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
