@@ -136,6 +136,18 @@ def test_a_second_node_that_serves_singly_loses_nothing(rate, first, last):
     assert abs(length.pmf(0) - (1 - rate / last)) <= length.error < 1e-9
 
 
+def test_rounding_is_not_taken_for_a_second_nodes_memory_of_the_first():
+    nearly_as_slow = fq.Tandem({1: 0.9999}, [{1: 0.5, 2: 0.25}, {1: 1.05}]).number_in_system(1)
+    assert abs(nearly_as_slow.pmf(0) - (1 - 0.9999 / 1.05)) <= nearly_as_slow.error < 1e-8
+
+    # A node 0 that never runs short is a Poisson stream of batches, and the gap from that is linear in the spare.
+    def cdf(spare):
+        return fq.Tandem({1: 2 - spare}, [{2: 1}, {3: 1}]).number_in_system(1).cdf([0, 3, 20])
+
+    saturated = fq.BatchQueue({2: 1}, {3: 1}).number_in_system().cdf([0, 3, 20])
+    assert 2 * cdf(2e-4) - cdf(4e-4) == pytest.approx(saturated, abs=1e-6)
+
+
 @pytest.mark.parametrize("partial", ["forward", "discard"])
 def test_the_second_nodes_short_cuts_change_nothing(partial, monkeypatch):
     def solved(departures):

@@ -39,7 +39,8 @@ _NODES, _WEIGHTS = legendre.leggauss(POINTS)
 _TO_SERIES = legendre.legvander(_NODES, POINTS - 1) * _WEIGHTS[:, None] * (np.arange(POINTS) + 0.5)
 _SERIES_TOLERANCE, _RULE_TOLERANCE = 1e-10, 1e-6
 """For the last terms of a panel's series. Gauss's rule needs less, since it is exact for twice as many terms."""
-_SETTLED = 1e-11
+_SETTLED = 1e-8
+"""For `_forgets`, which counts towards the error. Near load 1 its rounding is 1e-10, however long the chain."""
 
 
 @dataclass
