@@ -136,6 +136,20 @@ def test_a_second_node_that_serves_singly_loses_nothing(rate, first, last):
     assert abs(length.pmf(0) - (1 - rate / last)) <= length.error < 1e-9
 
 
+@pytest.mark.parametrize("partial", ["forward", "discard"])
+@pytest.mark.parametrize(
+    ("arrivals", "first", "last"),
+    [
+        ({2: 0.3, 6: 0.0665}, {4: 0.25}, 4),  # node 0 is long, and never odd
+        ({2: 0.45}, {25: 0.02, 10: 0.05}, 1),  # node 1 is no faster than a node 0 that sends it bursts
+    ],
+)
+def test_a_second_node_serves_what_the_first_passes_on(arrivals, first, last, partial):
+    tandem = fq.Tandem(arrivals, [first, {1: last}], partial)
+    length = tandem.number_in_system(1)
+    assert abs(length.pmf(0) - (1 - tandem.load[1])) <= length.error < 1e-9
+
+
 def test_rounding_is_not_taken_for_a_second_nodes_memory_of_the_first():
     nearly_as_slow = fq.Tandem({1: 0.9999}, [{1: 0.5, 2: 0.25}, {1: 1.05}]).number_in_system(1)
     assert abs(nearly_as_slow.pmf(0) - (1 - 0.9999 / 1.05)) <= nearly_as_slow.error < 1e-8

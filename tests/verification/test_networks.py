@@ -58,6 +58,18 @@ def test_second_node_conserves_tasks_in_heavy_traffic(seed):
         assert law.distance(tandem.heavy_traffic().number_in_system(1)) < 0.01
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_second_node_conserves_tasks_behind_a_busy_node_with_bursts(seed):
+    rng = np.random.default_rng(seed)
+    loads, block = (rng.choice([0.9, 0.99]), rng.choice([0.2, 0.9])), rng.choice([1, 1, 2, 3])
+    arrivals, first = random_stream(rng, 3, 1, block), random_stream(rng, 14, 1 / loads[0], block)
+    last = random_stream(rng, 4, 1 / loads[1])
+    tandem = fq.Tandem(arrivals, [first, last], ["forward", "discard"][seed % 2])
+    law = tandem.number_in_system(1)
+    unused = sum(rate * law.cdf(np.arange(size)).sum() for size, rate in last.items())
+    assert abs(unused * loads[1] - (1 - tandem.load[1])) < 2 * law.error < 1e-7
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_third_node_against_the_chain(seed):
     rng = np.random.default_rng(seed)

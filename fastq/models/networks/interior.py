@@ -8,7 +8,7 @@ where b is the symbol of B(y). Its inverse removes the slow modes that nearly pe
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,49 +16,61 @@ from fastq._late import fft
 from fastq_kernels.arrays import Complexes, Floats
 
 _MOST_ENTRIES = 2**24
-_LEAST_GROWTH, _MOST_GROWTH = 5.0, 30.0
+_LEAST_GROWTH, _MOST_GROWTH = 5.0, 18.0
 """The logarithm of |x|^states. Too little leaves I - K(x) singular, and too much magnifies the FFT's rounding."""
 
 
-def interior_inverse(
-    up: Floats, down: Floats, second: Floats, states: int, logs: Complexes, weights: Floats
-) -> Callable[[Floats], Floats] | None:
-    """For rates by size, and Cauchy's rule at y = exp(logs). None if b vanishes on every circle, or it is too large."""
-    reach, radius = len(second) - 1, float(logs[0].real)
-    size = fft.next_fast_len(states + len(up) + len(down), real=True)
+class Interior(NamedTuple):
+    """The rates by size of the arrivals and of each node's departures. Node 0 has `states`, counted in `block`s."""
 
-    def moved(rates: Floats, exponents: Any) -> Any:
-        sizes = np.flatnonzero(rates)
-        return np.expm1(np.multiply.outer(exponents, sizes)) @ rates[sizes]
+    up: Floats
+    down: Floats
+    second: Floats
+    block: int
+    states: int
 
-    tilts = np.linspace(_LEAST_GROWTH, _MOST_GROWTH, 26) / states
-    margins = -(moved(second, np.array([-radius])) + moved(up, tilts) + moved(down, radius - tilts)).real
-    if not margins.max() > 0 or size * reach**2 > _MOST_ENTRIES:
-        return None
-    tilt = float(tilts[(margins > margins.max() / 2).argmax()])
-    x = tilt - 2j * np.pi * np.arange(size) / size
-    sizes = np.flatnonzero(down)
-    falls, rises = np.exp(-np.outer(x, sizes)), down.sum() - moved(up, x)
+    def clear_tilt(self, log_radius: float) -> float | None:
+        """A log |x| at which b has no zero for this log |y|, if there is one that the FFT can bear."""
+        tilts = np.linspace(_LEAST_GROWTH, _MOST_GROWTH, 14) / self.states
+        first = _moved(self.up, tilts) + _moved(self.down, log_radius * self.block - tilts)
+        margins = -(first + _moved(self.second, -log_radius))
+        return float(tilts[(margins > margins.max() / 2).argmax()]) if margins.max() > 0 else None
 
-    # [x, m] is the coefficient of y^m in 1 / b. The lower half of the circle mirrors the upper.
-    coefficients = np.zeros((size, 2 * reach), complex)
-    for part in np.array_split(np.arange(len(logs)), len(logs) * size // 2**17 + 1):
-        y = logs[part]
-        symbol = falls @ (-down[sizes, None] * np.exp(np.outer(sizes, y)))
-        symbol += rises[:, None]
-        symbol -= moved(second, -y)
-        coefficients += np.reciprocal(symbol) @ (weights[part, None] * np.exp(-np.outer(y, np.arange(2 * reach))))
-    half = np.arange(size // 2 + 1)
-    coefficients = (coefficients[half] + coefficients[-half].conj()) / 2
+    def inverse(self, logs: Complexes, weights: Floats) -> Callable[[Floats], Floats] | None:
+        """For Cauchy's rule at y = exp(logs). None if b vanishes on every circle, or it is too large."""
+        up, down, second, block, states = self
+        reach, tilt = len(second) - 1, self.clear_tilt(float(logs[0].real))
+        size = fft.next_fast_len(states + len(up) + len(down), real=True)
+        if tilt is None or size * reach**2 > _MOST_ENTRIES:
+            return None
+        x = tilt - 2j * np.pi * np.arange(size) / size
+        sizes = np.flatnonzero(down)
+        falls, rises = np.exp(-np.outer(x, sizes)), down.sum() - _moved(up, x)
 
-    j = np.arange(reach)
-    unused = np.pad(second[1:], (0, reach))[np.add.outer(j, j)]
-    gaps = coefficients[:, j, None] - coefficients[:, np.add.outer(j, j + 1)]
-    inverse = np.linalg.inv(np.eye(reach) - (gaps.reshape(-1, reach) @ unused).reshape(gaps.shape))
-    scales = np.exp(tilt * np.arange(states))[:, None]
+        # [x, m] is the coefficient of y^m in 1 / b. The lower half of the circle mirrors the upper.
+        coefficients = np.zeros((size, 2 * reach), complex)
+        for part in np.array_split(np.arange(len(logs)), len(logs) * size // 2**17 + 1):
+            y = logs[part]
+            symbol = falls @ (-down[sizes, None] * np.exp(np.outer(sizes * block, y)))
+            symbol += rises[:, None]
+            symbol -= _moved(second, -y)
+            coefficients += np.reciprocal(symbol) @ (weights[part, None] * np.exp(-np.outer(y, np.arange(2 * reach))))
+        half = np.arange(size // 2 + 1)
+        coefficients = (coefficients[half] + coefficients[-half].conj()) / 2
 
-    def apply(vectors: Floats) -> Floats:
-        spectrum = inverse @ fft.rfft(vectors * scales, size, axis=0)[..., None]
-        return fft.irfft(spectrum[..., 0], size, axis=0)[:states] / scales
+        j = np.arange(reach)
+        unused = np.pad(second[1:], (0, reach))[np.add.outer(j, j)]
+        gaps = coefficients[:, j, None] - coefficients[:, np.add.outer(j, j + 1)]
+        inverse = np.linalg.inv(np.eye(reach) - (gaps.reshape(-1, reach) @ unused).reshape(gaps.shape))
+        scales = np.exp(tilt * np.arange(states))[:, None]
 
-    return apply
+        def apply(vectors: Floats) -> Floats:
+            spectrum = inverse @ fft.rfft(vectors * scales, size, axis=0)[..., None]
+            return fft.irfft(spectrum[..., 0], size, axis=0)[:states] / scales
+
+        return apply
+
+
+def _moved(rates: Floats, exponents: Any) -> Any:
+    sizes = np.flatnonzero(rates)
+    return np.expm1(np.multiply.outer(exponents, sizes)) @ rates[sizes]

@@ -24,7 +24,7 @@ from fastq.laws import Stream
 from fastq.models.batch import BatchQueue
 from fastq.models.batch.decay import TRIMMED, partial_rate, spare_capacity, trimmed
 from fastq.models.networks.first_node import Factors, by_bands, by_root
-from fastq.models.networks.interior import interior_inverse
+from fastq.models.networks.interior import Interior
 from fastq.numerics.moments import raw_from_factorial
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.complex_lanes import joined, split
@@ -58,18 +58,20 @@ class SecondNode(CountDistribution):
         cut = any(new is not old for new, old in zip(streams, (arrivals, first, second)))
         self._step = math.gcd(*(int(np.gcd.reduce(stream.sizes)) for stream in streams))
         arrivals, first, second = (Stream(stream.sizes // self._step, stream.rates) for stream in streams)
+        spare, margin = spare_capacity(arrivals, second), second.task_rate - first.task_rate
+        spread, self._widest = first.square_rate + second.square_rate, max(first.largest, second.largest)
+        self._block = block = math.gcd(*arrivals.sizes.tolist(), *first.sizes.tolist())
+        """Node 0 holds only multiples of this, and is counted in them."""
+        arrivals, first = (Stream(stream.sizes // block, stream.rates) for stream in (arrivals, first))
         upstream = BatchQueue(arrivals, first).number_in_system()
         self._all_states = states = int(upstream.isf(1e-16)) + arrivals.largest + first.largest + 1
         self._sizes = top, depth, _ = arrivals.largest, first.largest, second.largest
         self._first, self._second, self._forwards = first, second, forwards
-        self._states, margin = states, second.task_rate - first.task_rate
-        if margin > 0:
-            short = int(32 * (top + depth) + 200 * (first.square_rate + second.square_rate) / margin)
-            self._states = short if 3 * short < states else states
-        self._require_affordable(max(self._sizes[1:]) * math.pi / 5)
+        short = int(32 * (top + depth) + 200 * spread / margin / block) if margin > 0 else states
+        self._states = short if 3 * short < states else states
+        self._require_affordable(self._widest * math.pi / 5)
         self._up, self._down = arrivals.table(), first.table()
-        dropped = 0 if forwards else partial_rate(first, upstream.pmf(np.arange(depth)))
-        spare = spare_capacity(arrivals, second) + dropped
+        spare += 0 if forwards else block * partial_rate(first, upstream.pmf(np.arange(depth)))
 
         while True:
             self._states = self._states if 3 * self._states < states else states
@@ -93,7 +95,7 @@ class SecondNode(CountDistribution):
 
     def product_moment(self) -> float:
         """E[Q0 Q1]."""
-        return self._derivative(self._weighted_series, 1) * self._step**2
+        return self._derivative(self._weighted_series, 1) * self._step**2 * self._block
 
     def _close(self, upstream: CountDistribution) -> None:
         """The middle state stands for all from there on."""
@@ -116,8 +118,11 @@ class SecondNode(CountDistribution):
 
     def _solve_all(self, spare: float) -> float:
         """Find each panel's series. Gives the error that the solves leave, or infinity if the chain is too short."""
-        widest = max(self._sizes[1:])
-        tilt = min(1 / widest, 4 * spare / self._second.square_rate)
+        tilt = min(1 / self._widest, 4 * spare / self._second.square_rate)
+        # On a wider circle, what starts from a long node 0 grows exponentially on its way down, and swamps the rest.
+        shares = (1.5**-k for k in range(40 * self._needs_preconditioner))
+        self._narrowing = next((share for share in shares if self._interior.clear_tilt(share * tilt / 2)), 1.0)
+        tilt *= self._narrowing
         self._require_affordable(self._likely_panels(tilt))
         while not (factors := self._factor(np.full(POINTS, tilt + 0j))).positive:
             if (tilt := tilt / 1.5) < 1e-14:
@@ -144,9 +149,8 @@ class SecondNode(CountDistribution):
 
     def _likely_panels(self, tilt: float) -> float:
         """Sizes that nearly share a factor make a peak at each of its roots of unity, and each needs more panels."""
-        widest = max(self._sizes[1:])
-        near_one = math.log2(10 / widest / tilt)
-        return widest * math.pi / 5 * (1 + near_one / 2 * (min(self._sizes[1:]) > 1)) + near_one
+        near_one, peaked = math.log2(10 / self._widest / tilt), min(self._sizes[1] * self._block, self._sizes[2]) > 1
+        return self._widest * math.pi / 5 * (1 + near_one / 2 * peaked) + near_one
 
     def _require_affordable(self, panels: float, bytes_each: int = 0) -> None:
         """Factors that there is no room to keep are made again at each step."""
@@ -154,14 +158,22 @@ class SecondNode(CountDistribution):
         width = 6 * len(self._first.sizes) if self._has_root else top + depth + top * depth / 8
         products = POINTS * panels * self._states * (width + reach / 4)
         remade_rows = max(panels * bytes_each - MOST_STORED_BYTES, 0) / (16 * POINTS * (top + depth + 1))
-        products += POINTS * remade_rows * top * depth
+        products += POINTS * remade_rows * (top * depth + 8 * (top + depth))
         stored = self._states * max(reach * 100 + 4 * POINTS, (top + depth + 1) * POINTS * (not self._has_root)) * 8
         if products > MOST_PRODUCTS or stored > MOST_STORED_BYTES:
             raise TooLargeError(
                 f"Node 1 is too large to solve: node 0 needs {self._states:,} states and batches reach "
-                f"{max(self._sizes):,}, which passes the limit of {MOST_PRODUCTS:.0e} products a step or 1 GB. "
-                "Use simulate() or heavy_traffic()."
+                f"{max(top * self._block, self._widest) * self._step:,}, which passes the limit of "
+                f"{MOST_PRODUCTS:.0e} products a step or 1 GB. Use simulate() or heavy_traffic()."
             )
+
+    @property
+    def _needs_preconditioner(self) -> bool:
+        return self._widest > 4 or self._states > 400
+
+    @property
+    def _interior(self) -> Interior:
+        return Interior(self._up, self._down, self._second.table(), self._block, self._states)
 
     @property
     def _has_root(self) -> bool:
@@ -170,6 +182,7 @@ class SecondNode(CountDistribution):
 
     def _factor(self, logs: Complexes) -> Factors:
         served = -self._second.rates @ np.expm1(-np.outer(self._second.sizes, logs))
+        logs = logs * self._block
         if self._has_root:
             return by_root(self._up[1], self._first, self._forwards, self._states, logs, served)  # type: ignore[arg-type]
         return by_bands(self._up, self._down, self._forwards, self._states, logs, served)  # type: ignore[arg-type]
@@ -188,7 +201,7 @@ class SecondNode(CountDistribution):
 
     def _panels(self) -> list[_Panel]:
         """Arcs that double in width away from y = 1, halved wherever a typical solution is not yet resolved."""
-        edges, widest = [0.0], 5 / max(self._sizes[1:])
+        edges, widest = [0.0], 5 / self._widest
         while edges[-1] < math.pi:
             edges.append(min(edges[-1] + min(max(edges[-1], self._log_radius), widest), math.pi))
         pending = [self._panel(*ends) for ends in pairwise(edges)][::-1]
@@ -239,9 +252,7 @@ class SecondNode(CountDistribution):
 
         logs = np.concatenate([panel.logs for panel in panels])
         arcs = np.concatenate([_WEIGHTS * (panel.high - panel.low) / math.tau for panel in panels])
-        inverse = None
-        if max(self._sizes[1:]) > 4 or self._states > 400:  # otherwise few steps are needed anyway
-            inverse = interior_inverse(self._up, self._down, self._second.table(), self._states, logs, arcs)
+        inverse = self._interior.inverse(logs, arcs) if self._needs_preconditioner else None
 
         def prepared(flat: Floats) -> Floats:
             return flat if inverse is None else inverse(flat.reshape(guess.shape)).ravel()
@@ -299,8 +310,8 @@ class SecondNode(CountDistribution):
         return np.where(k % self._step == 0, np.maximum(values, 0.0), 0.0)
 
     def _least_tail(self) -> float:
-        """The noise falls as the circle's radius to the power -n, which is at least the cube root of the tail."""
-        return min(max(1e-12, (100 * self.error) ** 1.5), 50 * self.error)
+        """The noise falls as the radius to the power -n: on the widest circle, at least as the tail's cube root."""
+        return min(max(1e-12, (100 * self.error) ** (3 / (3 - self._narrowing))), 50 * self.error)
 
     def _moment(self, n: int) -> float:
         moment = raw_from_factorial([self._derivative(self._series, k) for k in range(n + 1)])
@@ -332,7 +343,7 @@ class SecondNode(CountDistribution):
         return values
 
     def _converges(self, tilt: float) -> bool:
-        return tilt * len(self._down) < 300 and self._factor(np.full(POINTS, tilt + 0j)).positive
+        return tilt * self._block * len(self._down) < 300 and self._factor(np.full(POINTS, tilt + 0j)).positive
 
     def _beyond_circle(self, log: complex) -> complex:
         logs = np.full(POINTS, log)
