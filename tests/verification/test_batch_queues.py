@@ -4,6 +4,7 @@ from harness import LOADS, assert_coverage, assert_within_error, covers, just_en
 from numpy.testing import assert_allclose
 
 import fastq as fq
+from fastq.models.batch import ladder
 from twins import batch, sojourn
 
 KINDS = [fq.BatchQueue, fq.GeometricBatchQueue]
@@ -44,6 +45,25 @@ def test_length_against_the_chain(seed):
     sf = np.cumsum(pmf[::-1])[::-1][1:]
     assert_allclose(law.sf(n[:-1])[sf > 1e-12], sf[sf > 1e-12], rtol=1e-7)
     assert_allclose([law.mean(), law.moment(2)], [n @ pmf, n**2.0 @ pmf], rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_large_and_geometric_sizes_against_the_plain_iteration(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+
+    def stream(rate):
+        mean = rng.choice([30, 100])
+        return (
+            fq.Batches(rate / mean, fq.Geometric(mean)) if rng.random() < 0.5 else random_stream(rng, 10 * mean, rate)
+        )
+
+    streams = stream(rng.choice(LOADS)), stream(1.0)
+    law = fq.BatchQueue(*streams).number_in_system()
+    n = law.isf(np.geomspace(0.9, 1e-12, 100))
+    monkeypatch.setattr(ladder, "_MOST_ITERATED_PAIRS", np.inf)
+    iterated = fq.BatchQueue(*streams).number_in_system()
+    assert_within_error(law, n, iterated.cdf(n), iterated.error)
+    assert_allclose(law.sf(n), iterated.sf(n), rtol=1e-7, atol=1e-19)
 
 
 @pytest.mark.parametrize("seed", range(200))

@@ -5,7 +5,7 @@ With a(z) and d(z) the generating functions of the arrival and departure rates,
     a(1) - a(z) + d(1) - d(1/z) = (1 - H(z)) D(1/z),
 
 where H(z) is that of the heights, of mass under 1, and D has no zeros in the open unit disk. This kernel is a
-polynomial, whose factor Newton's method can polish. `threshold.ladder` splits a long Laurent series instead.
+polynomial, whose factor Newton's method can polish. `numerics.wiener_hopf` splits a long Laurent series instead.
 """
 
 import math
@@ -18,10 +18,13 @@ from fastq.errors import AccuracyError
 from fastq.laws import Stream
 from fastq.models.batch.decay import DECAY_ROUNDING, require_tabulable
 from fastq.numerics.arrays import tail_sums, totals_at
+from fastq.numerics.budget import MOST_WORK, in_slices
 from fastq_kernels.arrays import Floats
+from fastq_kernels.numerics.convolution import renew
 from fastq_kernels.solvers.ladders import iterate_ladder
 
 _MOST_ITERATED_PAIRS = 50_000
+_MOST_CHEAP_PAIRS = 2 * 10**8
 _LARGEST_NEWTON_SYSTEM = 5000
 
 
@@ -82,7 +85,24 @@ def _factor(up: Floats, down: Floats, decay: float) -> tuple[Floats, float]:
     total = float(scaled @ powers)
     # Heights that should be 0 are noise of either sign. Clipping them would bias the rest, and they show its size.
     moments = scaled * powers * np.arange(top + 1)
-    return scaled / powers / total, 4 * error + abs(total - 1) - float(moments[moments < 0].sum() / moments.sum())
+    noise = abs(total - 1) - float(moments[moments < 0].sum() / np.abs(moments).sum())
+    if top * depth < _MOST_CHEAP_PAIRS or (noise > 1e-8 and top * depth < MOST_WORK / 4):
+        heights = _by_way_of_falls(up, down, scaled / powers)
+        total = float(heights @ powers**2)
+        return heights / total, 4 * (error + abs(total - 1)) + 1e-13
+    return scaled / powers / total, 4 * error + noise
+
+
+def _by_way_of_falls(up: Floats, down: Floats, heights: Floats) -> Floats:
+    """One round of `iterate_ladder`. Its sums of positive terms remove the FFT's noise, which the tilt magnifies."""
+
+    def folded(rates: Floats, steps: Floats) -> Floats:
+        sums = rates[:0:-1].copy()
+        in_slices(renew, len(sums), min(len(steps), len(sums)), sums, steps, 1.0, 1.0)
+        return np.append(0.0, sums[::-1])
+
+    falls = folded(down, heights)
+    return folded(up / falls.sum(), falls / falls.sum())
 
 
 def _discounted_tail_sums(values: Floats, decay: float) -> Floats:

@@ -1,7 +1,7 @@
 """The boundary probabilities of Bailey's bulk-service equation, from the chain censored on a free server's marks.
 
-With h the law of the number left when a run of full services ends (see `ladder`), the rates r[j] of runs that begin by
-leaving j behind solve
+With h the law of the number left when a run of full services ends (see `wiener_hopf`), the rates r[j] of runs that
+begin by leaving j behind solve
 
     r = r P,
 

@@ -77,6 +77,18 @@ def test_geometric_batches_served_singly_have_the_textbook_law(load, mean):
     assert_allclose(law.sf(n), load * np.exp(n * np.log1p(-(1 - load) / mean)), rtol=1e-8)
 
 
+@pytest.mark.parametrize("load", [1e-9, 0.05, 0.6, 0.999])
+def test_geometric_batches_in_and_out_have_a_geometric_law(load):
+    """A rise of the maximum is then as long as a batch, and its chance solves a linear equation."""
+    came, left = 100, 32
+    arrivals, departures = fq.Batches(load / came, fq.Geometric(came)), fq.Batches(1 / left, fq.Geometric(left))
+    law = fq.BatchQueue(arrivals, departures).number_in_system()
+    busy = load * (came + left - 1) / (load * (left - 1) + came)
+    n = np.array([0, 1, came, int(5 * came / (1 - load))])
+    assert_allclose(law.sf(n), busy * np.exp(n * np.log1p(-(1 - busy) / came)), rtol=1e-9)
+    assert law.error < 1e-10
+
+
 @pytest.mark.parametrize("size", [fq.Geometric(4), stats.geom(0.25), stats.planck(-math.log(0.75), loc=1)])
 def test_rho_counts_batches_too_rare_to_tabulate(size):
     queue = fq.GeometricBatchQueue(arrivals=fq.Batches(0.2, size), departures={1: 1, 5: 0.6})
