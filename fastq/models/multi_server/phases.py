@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fastq._late import sparse
 from fastq._value import lazy, remembered
@@ -28,6 +29,7 @@ from fastq.models.multi_server.system import System
 from fastq.numerics.arrays import EPSILON
 from fastq.numerics.budget import require_terms, require_work
 from fastq.numerics.markov import fundamental_by_halves
+from fastq.numerics.matrix_series import polynomials
 from fastq.numerics.mg1_type import solve_g_matrix
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Floats
@@ -37,6 +39,7 @@ MOST_ELIMINATION = 2e10
 """Levels times the cube of the states at one level."""
 
 _NEWTON_STATES = 48
+_LEVELS_AT_ONCE = 48
 _STEP_WORK = 2e4  # what the interpreter adds to one product of matrices
 _WHAT = "This queue with phases"
 
@@ -132,8 +135,8 @@ class Phases(Solution):
             return solve_g_matrix(blocks / (out.max() + rates.sum()), passage)
         moves = [math.inf]
         while True:
-            require_work(len(moves) * (self._largest + 2) * (size**3 / 4 + _STEP_WORK), _WHAT)
-            returns = self._folded(passage)[1] @ passage
+            require_work(len(moves) * (2 * math.sqrt(self._largest) + 2) * (size**3 / 4 + _STEP_WORK), _WHAT)
+            returns = polynomials(rates[None], passage)[0]
             passage, before = self._stays(self.system.servers + 1, returns) @ departures, passage
             passage[passage < 1e-150] = 0
             moves.append(np.abs(passage - before).sum(axis=1).max())
@@ -223,8 +226,8 @@ class Phases(Solution):
             require_terms((done + more) * rows.shape[1], _WHAT)
             require_work((done + more) * (steps.size + _STEP_WORK), _WHAT)
             table = np.vstack([table, np.zeros((more, rows.shape[1]))])
-            for n in range(done, len(table)):
-                table[n] = table[n - largest : n].ravel() @ steps
+            for first in range(done, len(table), _LEVELS_AT_ONCE):
+                _fill_levels(table[first - largest : first + _LEVELS_AT_ONCE], steps, largest)
             latest = table[-max(more // 2, largest + 1) :]
             if is_geometric(latest, self._decay, 2e-14 + 4e-15 * more) or latest.sum() < 1e-100 * table.sum():
                 return table[largest:]
@@ -259,6 +262,15 @@ class Phases(Solution):
         if (wait := self._wait(position)) is None:
             return no_wait(self.system, with_service)
         return Sojourn(wait, self.system.service) if with_service else wait
+
+
+def _fill_levels(table: Floats, steps: Floats, known: int) -> None:
+    """Each row after the `known` ones is that many before it times `steps`, which is so read once for them all."""
+    size = table.shape[1]
+    table[known:] = sliding_window_view(table[:-1].ravel(), len(steps))[::size].copy() @ steps
+    for n in range(known + 1, len(table)):
+        latest = table[max(known, n - known) : n].ravel()
+        table[n] += latest @ steps[-len(latest) :]
 
 
 def _ticks(queued: Floats, stay: Floats, depart: Floats, decay: float) -> TailedSequence:
