@@ -23,7 +23,8 @@ class TabulatedCount(CountDistribution):
     """P(X = first + step i) = head[i]. Beyond the head, mass `tail` falls by exp(-decay) at each step.
 
     `tail` defaults to the continuation of the head's last entry. With no `decay` the law ends with the head, unless
-    `high` says that a negligible rest was cut off. The miss of the total from 1 is added to `error`.
+    `high` says that a negligible rest was cut off. The miss of the total from 1 is added to `error`, and a law
+    whose error is not under `worst` is refused.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class TabulatedCount(CountDistribution):
         low: float | None = None,
         high: float | None = None,
         error: float = 0.0,
+        worst: float = WORST_ERROR,
     ) -> None:
         self._head = head = np.maximum(head, 0.0)
         self._decay, self._first, self._step = float(decay), first, step
@@ -47,7 +49,7 @@ class TabulatedCount(CountDistribution):
         self._low = first if low is None else low
         self._high = high if high is not None else self._last if decay == math.inf else math.inf
         self._error = error + abs(float(np.add.reduce(head)) + self._tail - 1) + ROUNDING
-        if not self._error < WORST_ERROR:
+        if not self._error < worst:
             raise AccuracyError(f"The probabilities of this law are only good to {self._error:.1e}.")
         self._sums = accumulate(head, self._tail)
 

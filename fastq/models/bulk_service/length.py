@@ -9,12 +9,13 @@ For the number in the system, each term is moved up by the size of its batch.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from fastq.distributions import CountDistribution
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
-from fastq.models.bulk_service.boundary import Boundary
+from fastq.models.bulk_service.boundary import WORST_CONVERGED, Boundary
 from fastq.models.bulk_service.ticks import added, padded
 from fastq.numerics.budget import require_terms
 from fastq_kernels.arrays import Floats
@@ -43,8 +44,8 @@ class Count(DeferredCount):
 
 def waiting(boundary: Boundary) -> CountDistribution:
     server = boundary.server
-    partial = server.mix(None, server.so_far.T @ boundary.starts.by_law).sum(axis=1)
-    return _law(boundary, added(boundary.dormant.sum(axis=1), partial), 0)
+    during_partial = server.mix(None, server.so_far.T @ boundary.starts.by_law).sum(axis=1)
+    return _law(boundary, added(boundary.dormant.sum(axis=1), during_partial), 0)
 
 
 def in_system(boundary: Boundary) -> CountDistribution:
@@ -68,9 +69,7 @@ def at_departures(boundary: Boundary) -> CountDistribution:
 def batch_size(boundary: Boundary) -> CountDistribution:
     sizes = np.flatnonzero(boundary.batches)
     shares = boundary.batches[sizes[0] : sizes[-1] + 1] / boundary.batches.sum()
-    law = TabulatedCount(shares, first=int(sizes[0]))
-    law._error += boundary.error
-    return law
+    return TabulatedCount(shares, first=int(sizes[0]), error=boundary.error, worst=WORST_CONVERGED)
 
 
 def _law(boundary: Boundary, rest: Floats, shift: int) -> CountDistribution:
@@ -86,13 +85,14 @@ def _law(boundary: Boundary, rest: Floats, shift: int) -> CountDistribution:
 
 def _tabulated(boundary: Boundary, table: Floats) -> CountDistribution:
     server, left = boundary.server, boundary.left
-    (period, offsets), error = server.lattice, boundary.error + left.error
+    period, offsets = server.lattice
+    tabulated = partial(TabulatedCount, error=boundary.error + left.error, worst=WORST_CONVERGED)
     if left.has_tail and not offsets.any():
-        return TabulatedCount(table[::period], decay=left.decay * period, step=period, error=error)
+        return tabulated(table[::period], decay=left.decay * period, step=period)
     if left.has_tail:  # the phase sets which counts are possible, so the tail is geometric only from period to period
         periods = math.ceil(46 / (left.decay * period))
         require_terms(periods * period, "This measure")
         falls = np.exp(-left.decay * period * np.arange(1, periods + 1))
         table = np.append(table, np.outer(falls, table[-period:]))
     table = table[: np.flatnonzero(table > 0)[-1] + 1]
-    return TabulatedCount(table, high=math.inf if server.buffer is None else None, error=error)
+    return tabulated(table, high=math.inf if server.buffer is None else None)

@@ -1,6 +1,7 @@
 """The wait and the sojourn as the distributions that users hold."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
 
@@ -183,16 +184,13 @@ class Delay(ContinuousDistribution):
         if low == least and excess(low) <= 0:
             return least
         atoms = self._atoms_between(low, float(snap(self._server, np.array(high))))
-        while len(atoms):
-            middle = len(atoms) // 2
-            if excess(atom := float(atoms[middle])) > 0:
-                low, atoms = atom, atoms[middle + 1 :]
-                continue
-            high, atoms = atom, atoms[:middle]
-            if not len(atoms):
-                high = max(atom - 3 * (float(snap(self._server, np.array(atom))) - atom), low)
-                if excess(high) > 0:
-                    return atom
+        passed = bisect_left(atoms, True, key=lambda atom: excess(float(atom)) <= 0)
+        low = float(atoms[passed - 1]) if passed else low
+        if passed < len(atoms):
+            atom = float(atoms[passed])
+            high = max(atom - 3 * (float(snap(self._server, np.array(atom))) - atom), low)
+            if excess(high) > 0:
+                return atom
         return float(optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-13, maxiter=500))
 
     @lazy

@@ -123,6 +123,19 @@ def test_the_density_and_the_atoms_make_up_the_cdf():
     assert stats.kstest(Queue(0.5, fq.Exponential(1), 1).sojourn_time().rvs(2000, 1), "expon", (0, 2)).pvalue > 0.01
 
 
+def test_each_atom_is_a_quantile():
+    sojourn = Queue(7, inference, 16, 16, 0.1).sojourn_time()
+    for atom in 0.1 + inference(np.arange(1, 7)):
+        quantile = sojourn.ppf(level := sojourn.cdf([atom - 1e-9, atom]).mean())
+        assert quantile == pytest.approx(atom, rel=1e-14) and sojourn.cdf(quantile) > level
+
+
+def test_counts_that_rest_on_a_coarse_grid_answer_with_its_error():
+    queue = Queue(36, fq.LogNormal(0.066, 0.066), 4, 2, 0.01, 4)
+    exact, simulated = queue.number_in_system(), queue.simulate(10**6, seed=1).number_in_system()
+    assert exact.distance(simulated) < simulated.error and 1e-6 < exact.error < 1e-4
+
+
 @pytest.mark.parametrize("service", [inference, lambda n: fq.Uniform(0.04, inference(n))])
 def test_many_points_at_once_are_as_good_as_one_at_a_time(service):
     sojourn, x = Queue(BURSTS, service, 8, 4, 0.06).sojourn_time(), np.linspace(0, 0.5, 3001)
