@@ -442,12 +442,12 @@ class ContinuousDistribution(Distribution):
     def _expect(self, function: Callable[[Floats], Floats]) -> float:
         places, masses = atoms_of(self)
         atomic = float(function(places[masses > 0]) @ masses[masses > 0]) if masses.any() else 0.0
-        return atomic + over_density(self, lambda x, density: function(x) * density)
+        return atomic + over_density(self, lambda x, density: function(x) * density, linear=True)
 
     def _entropy(self) -> float:
         if atoms_of(self)[1].sum() > 1e-9:
             raise ParameterError("This law has atoms, so it has no differential entropy.")
-        return over_density(self, lambda x, density: -density * np.log(density))
+        return over_density(self, lambda x, density: -density * np.log(density), linear=False)
 
     def lst(self, s: ArrayLike) -> Any:
         """E[exp(-s X)], for real or complex s. It is `inf` at a negative s where it diverges."""

@@ -1,14 +1,16 @@
-"""E[f(X)] for any function, by summing a pmf or by adaptive Gauss quadrature of a density."""
+"""E[f(X)] for any function, by summing a pmf or by adaptive Gauss quadrature."""
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from fastq import _checks as check
 from fastq.errors import AccuracyError, ParameterError, TooLargeError
-from fastq.laws.quadrature import gauss_panels
+from fastq.laws.quadrature import ORDER, gauss_panels, to_legendre, unit_rule
 from fastq_kernels.arrays import Floats
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ MOST_TERMS = 2**27
 _BLOCK = 2**18
 _MOST_PANELS = 4000
 _WORST = 1e-6
+_ENDS = np.array([1e-6, 1 - 1e-6])
+"""Of a panel. The ends themselves may be atoms, or poles of the function."""
 _UNSETTLED = "This expectation rests on values further out than the law is known, and may be infinite."
 
 
@@ -87,32 +91,68 @@ def over_counts(law: "CountDistribution", terms: Callable[[Floats, Floats], Floa
 
 
 def atoms_of(law: "ContinuousDistribution") -> tuple[Floats, Floats]:
-    """Their places and masses."""
-    places = law._atoms(_range(law)[1])
-    gaps = np.maximum(1e-10 * places, 1e-300)
-    sliver = np.nan_to_num(law.pdf(places - gaps / 2) * gaps, posinf=0.0)
-    return places, np.maximum(law.cdf(places) - law.cdf(places - gaps) - sliver, 0.0)
+    """The places and masses of the first of them. Any others are integrated with the rest of the cdf."""
+    places = law._atoms(_range(law)[1])[:_MOST_PANELS]
+    at, before, earlier = law.cdf(places - np.outer(range(3), np.maximum(1e-10 * places, 1e-300)))
+    return places, np.maximum((at - before) - (before - earlier), 0.0)
 
 
-def over_density(law: "ContinuousDistribution", terms: Callable[[Floats, Floats], Floats]) -> float:
-    """The integral of terms(x, pdf(x)), on panels that start from the quantiles and atoms, and are then bisected."""
+@cache
+def _by_parts() -> Floats:
+    """From the mass beyond a panel's start and beyond each node, both within the panel, to a weight for each node."""
+    nodes, weights = unit_rule(ORDER)
+    basis = to_legendre(ORDER).T
+    slopes = 2 * legendre.legvander(2 * nodes - 1, ORDER - 2) @ legendre.legder(basis)
+    return np.vstack([legendre.legval(-1.0, basis), weights[:, None] * slopes])
+
+
+@cache
+def _to_ends() -> Floats:
+    """From the values at the nodes to those of their polynomial at `_ENDS`."""
+    return to_legendre(ORDER) @ legendre.legvander(2 * _ENDS - 1, ORDER - 1).T
+
+
+def _node_masses(
+    law: "ContinuousDistribution", points: Floats, median: float, places: Floats, masses: Floats
+) -> Floats:
+    """Weights that integrate a polynomial through each row's nodes against the cdf, less its atoms.
+
+    A row has a panel's start, its nodes and its end. A cdf is smoother than its density, and is known to `error`.
+    """
+    lower, beyond = points[:, -1] <= median, np.empty(points.shape)
+    beyond[lower], beyond[~lower] = -law.cdf(points[lower]), law.sf(points[~lower])
+    passed = np.append(0.0, masses.cumsum())[np.searchsorted(places, points, "right")]
+    return ((beyond[:, :-1] - beyond[:, -1:]) - (passed[:, -1:] - passed[:, :-1])) @ _by_parts()
+
+
+def over_density(law: "ContinuousDistribution", terms: Callable[[Floats, Floats], Floats], linear: bool) -> float:
+    """The integral of terms(x, pdf(x)), on panels that start from the quantiles and atoms, and are then bisected.
+
+    If the terms are `linear` in the density, it is taken by parts.
+    """
     low, high, tail = _range(law)
     tails = np.geomspace(tail, 0.4, 24)
     places, masses = atoms_of(law)
     edges = np.unique(np.concatenate([law.ppf(tails), law.isf(tails), places[np.argsort(-masses)[:1000]]]))
     edges = np.union1d(edges, [law._low if math.isfinite(law._low) else 2 * low - high])
-    tolerance = max(1e-11, 10 * law.error)
+    tolerance, median = max(1e-11, 10 * law.error), edges[(law.cdf(edges) < 0.5).argmin()]
 
     def on_panels(left: Floats, right: Floats) -> Floats:
+        """For each: the integral, that of its size, the mass, and what a jump outside the nodes could add."""
         x, weights = gauss_panels(left, right)
-        density, values = law.pdf(x), np.zeros(x.shape)
-        inside = (density > 0) & (density < math.inf)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
+            if linear:
+                weights = _node_masses(law, np.column_stack([left, x, right]), median, places, masses)
+                x = np.column_stack([x, left[:, None] + np.outer(right - left, _ENDS)])
+            density, values = np.ones(x.shape) if linear else law.pdf(x), np.zeros(x.shape)
+            inside = (density > 0) & (density < math.inf) & weights.any(axis=1, keepdims=True)
             values[inside] = terms(x[inside], density[inside])
-        return (np.array([values, np.abs(values), np.where(inside, density, 0.0)]) * weights).sum(axis=2)
+            areas, seen = values[:, :ORDER] * weights, np.where(inside, density, 0.0)[:, :ORDER] * weights
+            jumps = (values[:, ORDER:] - values[:, :ORDER] @ _to_ends()) * weights[:, [0, -1]] if linear else 0 * areas
+            return np.array([part.sum(axis=1) for part in (areas, np.abs(areas), seen, np.abs(jumps))])
 
     def over(edges: Floats, size: float) -> Floats:
-        left, right, sums = edges[:-1], edges[1:], np.zeros(3)
+        left, right, sums = edges[:-1], edges[1:], np.zeros(4)
         whole = on_panels(left, right)
         size += whole[1].sum()
         for _ in range(60):
@@ -122,6 +162,7 @@ def over_density(law: "ContinuousDistribution", terms: Callable[[Floats, Floats]
                 break
             both = halves[:, : len(left)] + halves[:, len(left) :]
             gaps = np.abs(both - whole)
+            gaps[0] += both[3]
             rough = (gaps[0] > tolerance * size / 8) | (gaps[2] > tolerance / 8)
             if not rough.any() or (rough.sum() > _MOST_PANELS and gaps[0].sum() < _WORST * size):
                 return sums + both.sum(axis=1)
@@ -131,9 +172,9 @@ def over_density(law: "ContinuousDistribution", terms: Callable[[Floats, Floats]
             left, right, whole = np.append(left, middle)[twice], np.append(middle, right)[twice], halves[:, twice]
         raise AccuracyError("The integral of this function does not settle. It may be infinite.")
 
-    sums, width = over(edges, 0.0) if len(edges) > 1 else np.zeros(3), (high - low) / 4
+    sums, width = over(edges, 0.0) if len(edges) > 1 else np.zeros(4), (high - low) / 4
     if not abs(sums[2] + masses.sum() - 1) < max(_WORST, 4 * tail):
-        raise AccuracyError("The density of this law is not known well enough to integrate. Use moment(n) or rvs().")
+        raise AccuracyError("The density of this law is not known well enough to integrate.")
     while high < law._high and width:
         part = over(np.linspace(high, min(high + width, law._high), 9), sums[1])
         sums, high, width = sums + part, high + width, width if law._least_tail() else 2 * width

@@ -71,6 +71,20 @@ def test_atoms_count_in_an_expectation():
         wait.entropy()
 
 
+def test_an_expectation_finds_any_jump_or_pole_of_its_function():
+    law = MM1.sojourn_time()
+    for target in np.linspace(0.1, 30, 25):
+        assert law.expect(lambda x, target=target: x > target) == pytest.approx(math.exp(-target / 5), rel=1e-9)
+    assert law.expect(lambda x: x**-0.5) == pytest.approx(math.sqrt(math.pi / 5), rel=1e-9)
+    assert law.expect(np.log) == pytest.approx(math.log(5) - np.euler_gamma, rel=1e-9)
+
+
+def test_an_expectation_needs_no_density():
+    measured = fq.Empirical(np.random.default_rng(1).gamma(4, 0.125, 20))
+    wait = fq.SemiMarkovQueue(0.3, 3, [[0.5, 0.5]] * 2, [measured, stats.expon(1.2, 0.3)]).waiting_time()
+    assert wait.expect(np.square) == pytest.approx(wait.moment(2), rel=1e-6)
+
+
 @pytest.mark.parametrize("law", [MM1.number_in_system, MM1.sojourn_time])
 def test_an_expectation_follows_the_tail_or_is_refused(law):
     assert law().expect(lambda x: np.exp(0.15 * x)) == pytest.approx(law().mgf(0.15), rel=1e-9)
