@@ -210,7 +210,8 @@ class Distribution(ABC):
         values = [self.cumulant(n) for n, letter in enumerate("mv", 1) if letter in moments]
         for n, letter in enumerate("sk", 3):
             if letter in moments:
-                values.append(self.cumulant(n) / self.var() ** (n / 2) if 0 < self.var() < math.inf else math.nan)
+                var = self.var()  # its square may underflow
+                values.append(self.cumulant(n) / var / var ** (n / 2 - 1) if 0 < var < math.inf else math.nan)
         return values[0] if len(values) == 1 else tuple(values)
 
     def expect(self, function: Callable[[Any], ArrayLike]) -> float:

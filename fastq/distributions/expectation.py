@@ -59,32 +59,34 @@ def over_counts(law: "CountDistribution", terms: Callable[[Floats, Floats], Floa
     if (high - low) / step > MOST_TERMS:
         raise TooLargeError(f"This needs a sum over more than the limit of {MOST_TERMS:,} values. Use moment(n).")
 
-    def over(first: float, last: float) -> tuple[float, float, bool]:
-        total, size, any_mass = 0.0, 0.0, False
+    def over(first: float, last: float) -> tuple[float, float, float]:
+        total = size = mass = 0.0
         for start in np.arange(first, last + 1, _BLOCK * step):
             k = np.arange(start, min(start + _BLOCK * step, last + 1), step)
             chances = law.pmf(k)
             if (chances > 0).any():
                 with np.errstate(over="ignore"):
                     values = terms(k[chances > 0], chances[chances > 0])
-                total, size, any_mass = total + float(values.sum()), size + float(np.abs(values).sum()), True
-        return total, size, any_mass
+                total, size = total + float(values.sum()), size + float(np.abs(values).sum())
+                mass += float(chances.sum())
+        return total, size, mass
 
     total, size, _ = over(low, high)
     for side, end, bound in ((-1, low, law._low), (1, high, law._high)):
         width, last = step * max(math.ceil((high - low) / step / 4), 8), 0.0
         while side * (bound - end) > 0:
             reach = end + side * min(width, side * (bound - end))
-            part, extra, any_mass = over(*sorted((end + side * step, reach)))
+            part, extra, mass = over(*sorted((end + side * step, reach)))
             total, size, end, width = total + part, size + extra, reach, 2 * width
             beyond = law.sf(end) if side > 0 else law.cdf(end - 1)
             if law._least_tail() or not beyond or width > step * MOST_TERMS:  # nothing more is known
-                if side * (bound - end) > 0 and (extra if any_mass else last) > _WORST * size:
+                rest = extra * min(beyond / mass + 1e-3, 1) if mass and law._least_tail() else extra if mass else last
+                if side * (bound - end) > 0 and rest > _WORST * size:
                     raise AccuracyError(_UNSETTLED)
                 break
-            if any_mass and extra <= 1e-15 * size and size:
+            if mass and extra <= 1e-15 * size and size:
                 break
-            last = extra if any_mass else last
+            last = extra if mass else last
     if not math.isfinite(total):
         raise AccuracyError(_UNSETTLED)
     return total
@@ -134,7 +136,7 @@ def over_density(law: "ContinuousDistribution", terms: Callable[[Floats, Floats]
     tails = np.geomspace(tail, 0.4, 24)
     places, masses = atoms_of(law)
     edges = np.unique(np.concatenate([law.ppf(tails), law.isf(tails), places[np.argsort(-masses)[:1000]]]))
-    edges = np.union1d(edges, [law._low if math.isfinite(law._low) else 2 * low - high])
+    edges = np.union1d(edges, [law.support()[0] if math.isfinite(law._low) else 2 * low - high])
     tolerance, median = max(1e-11, 10 * law.error), edges[(law.cdf(edges) < 0.5).argmin()]
 
     def on_panels(left: Floats, right: Floats) -> Floats:

@@ -66,6 +66,8 @@ def test_atoms_count_in_an_expectation():
     assert wait.expect(lambda x: np.exp(-x)) == pytest.approx(wait.lst(1), rel=1e-6)
     shared = fq.ProcessorSharingQueue(0.5, fq.Exponential(1)).sojourn_time(size=1)
     assert shared.expect(np.square) == pytest.approx(shared.moment(2), rel=1e-6)
+    served_at_once = fq.BulkServiceQueue(31, lambda n: 0.05 + 0.004 * n, 2, buffer=2).sojourn_time()
+    assert served_at_once.expect(lambda x: x) == pytest.approx(served_at_once.mean(), rel=1e-9)
     assert fq.replay([0, 0.5], 1, 1).sojourn_time().expect(np.square) == (1 + 1.5**2) / 2
     with pytest.raises(fq.ParameterError, match="atoms"):
         wait.entropy()
@@ -100,3 +102,9 @@ def test_a_notebook_shows_a_table_and_a_plot():
     assert "<th>p99</th>" in card and "<td>20</td>" in card and "data:image/png;base64," in card
     refused = fq.BatchQueue(fq.Batches(0.1, stats.zipf(3.1)), 1).number_in_system()._repr_html_()
     assert "<th>mean</th>" in refused and "too heavy a tail" in refused and "<img" not in refused
+
+
+def test_laws_that_are_nearly_always_zero_have_expectations_and_shapes():
+    third = fq.Tandem(0.05, [{2: 1}, {3: 1}, {2: 1}], "discard").number_in_system(2)
+    assert third.expect(lambda n: n) == pytest.approx(third.mean(), rel=1e-6)
+    assert fq.InfiniteServerQueue(1e-200, 1, 1).number_in_system().stats("sk") == pytest.approx((1e100, 1e200))
