@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -163,8 +164,10 @@ class DeferredCount(CountDistribution):
         return self._table.sf(x)
 
     def _pmf(self, k: Floats) -> Floats:
-        table = self._table
-        return table._pmf(k) if isinstance(table, TabulatedCount) else table.pmf(k)
+        return self._table.pmf(k)
+
+    def pmf(self, k: ArrayLike) -> Any:
+        return self._table.pmf(k)
 
     def _log_sf(self, x: Floats) -> Floats:
         return self._table._log_sf(x)
@@ -186,6 +189,30 @@ class DeferredCount(CountDistribution):
 
     def _mgf(self, t: Floats) -> Floats:
         return self._table._mgf(t)
+
+
+class CountWithMean(DeferredCount):
+    """A count whose mean may be known without its table. The gap between the two routes to it counts as error."""
+
+    def __init__(
+        self, tabulate: Callable[[], CountDistribution], mean: float | None = None, high: float = math.inf
+    ) -> None:
+        self._make_table, self._mean, self._high = tabulate, mean, high
+
+    def _tabulate(self) -> CountDistribution:
+        table = self._make_table()
+        if self._mean:  # a gap in the mean is at least as large a share as one in the cdf
+            table._error += abs(table._moment(1) - self._mean) / max(self._mean, 1.0)
+        return table
+
+    def _moment(self, n: int) -> float:
+        return self._mean if n == 1 and self._mean is not None else self._table._moment(n)
+
+    def _var(self) -> float:
+        return self._table._var()
+
+    def _cumulant(self, n: int) -> float:
+        return self._table._cumulant(n)
 
 
 def geometric(decay: float, error: float = 0.0) -> TabulatedCount:

@@ -7,10 +7,8 @@ H being the generating function of the ladder heights. So N is a geometric sum, 
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastq._value import lazy
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
@@ -35,9 +33,6 @@ class QueueLength(DeferredCount):
         if tails is not None:
             self._cuts = cuts_of(tails._arrivals)
         self._empty, self._mean, self._variance = ladder_sums(ladder.heights, ladder.decay)
-
-    def pmf(self, k: ArrayLike) -> Any:
-        return self._table.pmf(k)
 
     def _moment(self, n: int) -> float:
         if not isinstance(self._tails, PowerLaw):

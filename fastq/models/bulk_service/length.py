@@ -8,38 +8,16 @@ For the number in the system, each term is moved up by the size of its batch.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from fastq.distributions import CountDistribution
-from fastq.distributions.tabulated import DeferredCount, TabulatedCount
+from fastq.distributions.tabulated import TabulatedCount
 from fastq.models.bulk_service.boundary import WORST_CONVERGED, Boundary
 from fastq.models.bulk_service.ticks import added, padded
 from fastq.numerics.budget import require_terms
 from fastq_kernels.arrays import Floats
-
-
-class Count(DeferredCount):
-    """A count whose mean is known without its table."""
-
-    def __init__(self, tabulate: Callable[[Boundary], CountDistribution], boundary: Boundary, mean: float, high: float):
-        self._make_table, self._boundary, self._mean, self._high = tabulate, boundary, mean, high
-
-    def _tabulate(self) -> CountDistribution:
-        table = self._make_table(self._boundary)
-        table._error += abs(table.mean() - self._mean) / max(self._mean, 1.0)
-        return table
-
-    def _moment(self, n: int) -> float:
-        return self._mean if n == 1 else self._table._moment(n)
-
-    def _var(self) -> float:
-        return self._table._var()
-
-    def _cumulant(self, n: int) -> float:
-        return self._table._cumulant(n)
 
 
 def waiting(boundary: Boundary) -> CountDistribution:

@@ -1,6 +1,7 @@
 """The batching server in continuous time: Neuts' (1967) rule, with a timeout, a buffer and Markovian arrivals."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fastq import _checks as check
 from fastq._types import ArrivalsLike, DurationBySize, Seed
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
+from fastq.distributions.tabulated import CountWithMean
 from fastq.errors import FastqError, ParameterError, TooLargeError, require_stable, warn_approximation
 from fastq.laws import DurationLaw, as_duration, by_size
 from fastq.laws.correlated import PhasedStream, as_phased
@@ -194,9 +196,9 @@ class BulkServiceQueue(Model):
         if kind == "departure":
             return length.at_departures(boundary)
         if kind == "time":
-            return length.Count(length.waiting, boundary, boundary.mean_waiting, most)
+            return CountWithMean(partial(length.waiting, boundary), boundary.mean_waiting, most)
         mean = boundary.mean_waiting + boundary.mean_in_service
-        return length.Count(length.in_system, boundary, mean, most + self.capacity)
+        return CountWithMean(partial(length.in_system, boundary), mean, most + self.capacity)
 
     @remembered
     def _delay(self, serving: bool) -> ContinuousDistribution:

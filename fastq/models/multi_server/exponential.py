@@ -7,14 +7,13 @@ only the mean service matters (Sevastyanov, 1957), so Erlang's loss system is he
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
-from fastq.distributions.tabulated import DeferredCount
+from fastq.distributions.tabulated import CountWithMean
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.models.multi_server.delay import Sojourn, StageWait
 from fastq.models.multi_server.length import Solution, from_level, is_geometric, mass_below, no_wait
@@ -41,7 +40,9 @@ class Exponential(Solution):
         return balanced_levels(rates, system.servers, system.room, system.whole, system.theta, decay)
 
     def _count(self, terms: TailedSequence, most: int) -> CountDistribution:
-        return _Count(terms, most, partial(self._tabulated, terms, most))
+        return CountWithMean(
+            partial(self._tabulated, terms, most), terms.first_moment, math.inf if most == NO_LIMIT else most
+        )
 
     @lazy
     def abandonment(self) -> float:
@@ -69,25 +70,6 @@ class Exponential(Solution):
         at_once = mass_below(ahead, system.servers)
         wait = StageWait(at_once, queued, system.servers / mean, system.theta / mean, fate, self.error)
         return Sojourn(wait, system.service) if with_service else wait
-
-
-class _Count(DeferredCount):
-    """A mean does not pay for the sums of the table, or for its error."""
-
-    def __init__(self, terms: TailedSequence, most: int, table: Callable[[], CountDistribution]) -> None:
-        self._terms, self._make_table, self._high = terms, table, math.inf if most == NO_LIMIT else most
-
-    def _tabulate(self) -> CountDistribution:
-        return self._make_table()
-
-    def _moment(self, n: int) -> float:
-        return self._terms.first_moment if n == 1 else super()._moment(n)
-
-    def _var(self) -> float:
-        return self._table._var()
-
-    def _cumulant(self, n: int) -> float:
-        return self._table._cumulant(n)
 
 
 def single_shares(system: System) -> tuple[float, float, float, float]:

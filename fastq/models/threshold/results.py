@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastq.distributions import CountDistribution
-from fastq.distributions.tabulated import WORST_ERROR, DeferredCount, TabulatedCount, geometric
+from fastq.distributions.tabulated import WORST_ERROR, CountWithMean, TabulatedCount, geometric
 from fastq.errors import AccuracyError
 from fastq.laws.cuts import Cut
 from fastq.models.threshold.slow_filling import NegativeBinomialMixture
@@ -16,9 +16,7 @@ from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Complexes, Floats
 
 
-class Measure(DeferredCount):
-    """A count whose mean may be known without its table."""
-
+class Measure(CountWithMean):
     def __init__(
         self,
         tabulate: Callable[[], CountDistribution],
@@ -28,8 +26,8 @@ class Measure(DeferredCount):
         cuts: tuple[Cut, ...] = (),
     ) -> None:
         """`decay` gives a rate that the tail is known to fall no faster than."""
-        self._make_table, self._mean, self._high, self._decay = tabulate, mean, high, decay
-        self._cuts = cuts
+        super().__init__(tabulate, mean, high)
+        self._decay, self._cuts = decay, cuts
 
     def _mgf(self, t: Floats) -> Floats:
         values = np.full(len(t), math.inf)
@@ -38,20 +36,9 @@ class Measure(DeferredCount):
         return values
 
     def _tabulate(self) -> CountDistribution:
-        table = self._make_table()
-        if self._mean:  # two routes to the mean: a gap in it is at least as large a share as one in the cdf
-            table._error += abs(table.mean() - self._mean) / max(self._mean, 1.0)
+        table = super()._tabulate()
         require_accuracy(table._error)
         return table
-
-    def _moment(self, n: int) -> float:
-        return self._mean if n == 1 and self._mean is not None else self._table._moment(n)
-
-    def _var(self) -> float:
-        return self._table._var()
-
-    def _cumulant(self, n: int) -> float:
-        return self._table._cumulant(n)
 
 
 def require_accuracy(error: float) -> None:
