@@ -13,7 +13,7 @@ from fastq._value import lazy
 from fastq.numerics.budget import require_terms
 from fastq.numerics.convolution import convolve
 from fastq_kernels.arrays import Floats
-from fastq_kernels.numerics.convolution import echo
+from fastq_kernels.numerics.convolution import echo, weighty_range
 
 CUT = 1e-32
 """The share of its mass that a table may leave out at either end."""
@@ -95,10 +95,8 @@ class TailedSequence:
 
     def trimmed(self, cut: float = CUT) -> "TailedSequence":
         """Without the negligible terms at both ends. There must be no tail."""
-        kept = (self.head > cut * self.mass / max(len(self.head), 1)).nonzero()[0]
-        if not len(kept):
-            return TailedSequence.unit(0, 0.0)
-        return TailedSequence(self.start + int(kept[0]), self.head[kept[0] : kept[-1] + 1])
+        first, stop = weighty_range(np.ascontiguousarray(self.head), cut)
+        return TailedSequence(self.start + first, self.head[first:stop]) if first < stop else self.unit(0, 0.0)
 
     def with_head(self, terms: Floats) -> "TailedSequence":
         """The same, but with its first terms replaced."""

@@ -11,13 +11,13 @@ import numpy as np
 from fastq._late import fft
 from fastq._value import lazy
 from fastq.errors import AccuracyError
-from fastq.numerics.arrays import EPSILON, tail_sums
+from fastq.numerics.arrays import EPSILON
 from fastq.numerics.budget import in_slices, require_terms
 from fastq.numerics.convolution import convolve
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Floats
 from fastq_kernels.numerics.convolution import echo, fold
-from fastq_kernels.numerics.wiener_hopf import deflate, log_root
+from fastq_kernels.numerics.wiener_hopf import deflate
 
 _TILT = 0.9  # the FFT's circle has radius zeta^0.9, zeta being the real root above 1
 
@@ -63,17 +63,14 @@ class Walk:
 
 def _visits(chances: Floats, level: int) -> tuple[TailedSequence, float]:
     """u, up to a factor, and the size of its noise, for the walk that steps n - level with chances[n]."""
-    falls, rises = chances[: max(level, 0)].cumsum(), tail_sums(chances[level + 1 :])
-    if not rises.sum() < (fall := falls.sum()):
-        raise AccuracyError("The load is so close to 1 that rounding hides the difference. Use heavy_traffic().")
-    highest = float((np.log(fall / rises) / np.arange(1.0, len(rises) + 1)).min()) * (1 + 1e-9)
-    tails = np.concatenate([falls, rises])
-    if math.isnan(decay := log_root(tails, len(falls), highest)):
-        raise AccuracyError("The decay rate of the queue's tail has not converged.")
     # Divide out the roots at 1 and at zeta, so that the cost does not grow with the load.
-    down = int(min(600 / decay + 1, len(falls)))
-    deflated = TailedSequence(1 - down, deflate(tails[len(falls) - down :], down, decay, _TILT * decay))
-    outer, noise = _outer_factor(deflated.trimmed(1e-18))
+    terms = np.empty(len(chances) - 1)
+    decay, first = deflate(np.ascontiguousarray(chances), max(level, 0), _TILT, terms)
+    if decay == 0:
+        raise AccuracyError("The load is so close to 1 that rounding hides the difference. Use heavy_traffic().")
+    if math.isnan(decay):
+        raise AccuracyError("The decay rate of the queue's tail has not converged.")
+    outer, noise = _outer_factor(TailedSequence(first + 1 - level, terms[first:]).trimmed(1e-18))
     untilt = np.exp(-_TILT * decay * np.arange(len(outer)))
     visits = outer * untilt
     echo(visits, decay, 1)
@@ -89,10 +86,10 @@ def _outer_factor(laurent: TailedSequence) -> tuple[Floats, float]:
         wrapped = np.zeros(size)
         wrapped[np.arange(laurent.start, laurent.end)] = laurent.head / laurent.mass
         values = fft.rfft(wrapped)
-        squares = values.real**2 + values.imag**2
-        values.real, values.imag = 0.5 * np.log(squares), np.arctan2(values.imag, values.real)
+        inverses = 1 / np.abs(values)
+        values.real, values.imag = -np.log(inverses), np.arctan2(values.imag, values.real)
         logarithm = fft.irfft(values)
-        rounding = max(1e-16, 4e-15 * math.sqrt((1 / squares).sum() / len(squares) * (wrapped @ wrapped) / size))
+        rounding = max(1e-16, 4e-15 * math.sqrt((inverses @ inverses) / len(values) * (wrapped @ wrapped) / size))
         noise = float(np.abs(logarithm[size * 15 // 32 : size * 17 // 32]).max())
         if noise <= rounding:
             break

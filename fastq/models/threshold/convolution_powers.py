@@ -67,7 +67,7 @@ class ConvolutionPowers:
 
     @lazy
     def _rising(self) -> Floats:
-        return self.log_mgf(_TILTS)
+        return self.mean * np.expm1(_TILTS) if self.law.family == "poisson" else self.log_mgf(_TILTS)
 
     @lazy
     def _falling(self) -> Floats:

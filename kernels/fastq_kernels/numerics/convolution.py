@@ -27,6 +27,20 @@ def support(x: Floats, stop: int) -> tuple[int, int]:
     return low, high
 
 
+@kernel
+def weighty_range(x: Floats, cut: float) -> tuple[int, int]:
+    """The shortest range that holds every term above `cut` times the mean term."""
+    total = 0.0
+    for term in x:
+        total += term
+    low, high, least = 0, len(x), cut * total / max(len(x), 1)
+    while high > 0 and not x[high - 1] > least:
+        high -= 1
+    while low < high and not x[low] > least:
+        low += 1
+    return low, high
+
+
 @subkernel
 def add_product(x: Floats, x_stop: int, y: Floats, out: Floats) -> None:
     """out += x[:x_stop] * y, as far as `out` goes. The sparser or shorter of the two drives the outer loop."""

@@ -39,8 +39,8 @@ def _sums(values: Floats, start: int, stop: int, first: int) -> tuple[float, flo
     return total, moment
 
 
-@kernel
-def log_root(tails: Floats, down: int, high: float) -> float:
+@subkernel
+def _log_root(tails: Floats, down: int, high: float) -> float:
     """log zeta, by Newton's method between 0 and `high`, or NaN. Both sides are sums of positive terms."""
     tilted, low, rate = np.empty(len(tails)), 0.0, 0.0
     for _ in range(200):
@@ -58,15 +58,37 @@ def log_root(tails: Floats, down: int, high: float) -> float:
     return math.nan
 
 
-@kernel
-def deflate(tails: Floats, down: int, decay: float, tilt: float) -> Floats:
-    """The quotient's terms from the power 1 - down on, each times exp(tilt) to its power."""
-    sums = np.empty(len(tails))
-    _tilt(tails, 1 - down, decay, sums)
+@subkernel
+def _deflate(sums: Floats, down: int, decay: float, tilt: float) -> None:
+    """Turn the tails into the quotient's terms from the power 1 - down on, each times exp(tilt) to its power."""
+    _tilt(sums, 1 - down, decay, sums)
     for i in range(1, down):
         sums[i] += sums[i - 1]
     total = 0.0
     for i in range(len(sums) - 1, down - 1, -1):
         sums[i], total = total, total + sums[i]
     _tilt(sums, 1 - down, tilt - decay, sums)
-    return sums
+
+
+@kernel
+def deflate(chances: Floats, level: int, share: float, terms: Floats) -> tuple[float, int]:
+    """For the walk that steps n - level with chances[n]: log zeta, and the first of the `terms` that is set.
+
+    terms[n] gets the quotient's term of the power n + 1 - level, tilted by a `share` of log zeta. That is 0 if the
+    walk does not drift down, and NaN if it is not found.
+    """
+    total = fall = rise = 0.0
+    for n in range(level):
+        terms[n] = total = total + chances[n]
+        fall += total
+    total, highest = 0.0, math.inf
+    for n in range(len(terms) - 1, level - 1, -1):
+        terms[n] = total = total + chances[n + 1]
+        rise += total
+        highest = min(highest, math.log(fall / total) / (n + 1 - level))
+    decay = _log_root(terms, level, highest * (1 + 1e-9)) if rise < fall else 0.0
+    if not decay > 0:
+        return decay, 0
+    down = int(min(600 / decay + 1, level))
+    _deflate(terms[level - down :], down, decay, share * decay)
+    return decay, level - down
