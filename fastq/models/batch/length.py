@@ -113,9 +113,9 @@ class QueueLength(DeferredCount):
         """What `renewal_head` gives, by FFT, and its noise: the rises that jump past the table's end start it anew."""
         tilted, decay = self._tilted_heights(), self._ladder.decay
         top, spacing = len(tilted) - 1, float(tilted @ np.arange(len(tilted)))
-        terms = np.ones(1)
+        terms, settled = np.ones(1), max(1e-11, 2e-16 * top)  # the FFT's noise grows with its length
         while len(terms) * decay < 80 + math.log(spacing) and not (
-            len(terms) >= top and np.ptp(terms[-top:]) * spacing < 1e-11
+            len(terms) >= top and np.ptp(terms[-top:]) * spacing < settled
         ):
             if len(terms) >= LONGEST_HEAD:
                 raise TooLargeError(
@@ -127,4 +127,4 @@ class QueueLength(DeferredCount):
             terms = np.append(terms, fft_convolve(terms, overshoot)[: len(terms)])
         head = self._empty * terms * np.exp(-decay * np.arange(len(terms)))
         tail = self._empty / spacing * math.exp(-decay * len(terms)) / -math.expm1(-decay)
-        return np.append(head, tail), 1e-11 * tail + 1e-15 * math.sqrt(len(terms))
+        return np.append(head, tail), settled * tail + 1e-15 * math.sqrt(len(terms))

@@ -1,5 +1,6 @@
 import math
 import pickle
+from itertools import product
 
 import mpmath
 import numpy as np
@@ -68,8 +69,7 @@ def test_rho_keeps_its_digits_near_load_one(spare):
     assert mean - 2 < standard.mean() < mean
 
 
-@pytest.mark.parametrize("load", [1e-6, 0.5, 1 - 1e-9])
-@pytest.mark.parametrize("mean", [4, 512])
+@pytest.mark.parametrize(("load", "mean"), [*product([1e-6, 0.5, 1 - 1e-9], [4, 512]), (0.99, 10_000)])
 def test_geometric_batches_served_singly_have_the_textbook_law(load, mean):
     law = fq.BatchQueue(arrivals=fq.Batches(load / mean, fq.Geometric(mean)), departures={1: 1}).number_in_system()
     n = np.array([0, 1, 3 * mean, int(20 * mean / (1 - load))])
