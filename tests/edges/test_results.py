@@ -174,3 +174,8 @@ def test_the_second_nodes_short_cuts_change_nothing(partial, monkeypatch):
     monkeypatch.setattr(second_node.SecondNode, "_forgets", lambda self, values: float(self._states < self._all_states))
     assert quick[0] == pytest.approx(solved(large), abs=1e-9)
     assert quick[1] == pytest.approx(solved(busy), rel=1e-8, abs=1e-9)
+
+
+def test_geometric_batches_of_thousands_have_an_exponential_sojourn():
+    sojourn = fq.SemiMarkovQueue(0.8 / 2000, fq.Geometric(2000), service=fq.Exponential(1)).sojourn_time()
+    assert abs(sojourn.sf(30_000) - math.exp(-3)) < sojourn.error < 1e-9

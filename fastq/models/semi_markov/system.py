@@ -20,6 +20,8 @@ from fastq.numerics.octave_inversion import Line
 from fastq_kernels.arrays import Complexes, Floats, Ints
 
 LARGEST_BATCH = 100_000
+LONGEST_TAIL = 1_000_000
+"""The table of a law with no largest size may reach so far, if its usual sizes are within the limit."""
 _LONGEST_LUMPED = 4096
 
 
@@ -80,9 +82,10 @@ class System:
             raise ParameterError("A law of first_service has an infinite mean, so there is no steady state.")
 
     def require_tabulable(self, largest: int = 0) -> None:
-        if max(self.count.low, largest) > LARGEST_BATCH:
+        limit = LARGEST_BATCH if self.count.high < math.inf or self.count.mean > LARGEST_BATCH / 2 else LONGEST_TAIL
+        if max(self.count.low, largest) > limit:
             raise TooLargeError(
-                f"batch = {self.count!r} takes sizes over the limit of {LARGEST_BATCH:,}. Count in larger units."
+                f"batch = {self.count!r} takes sizes over the limit of {limit:,}. Count in larger units."
             )
 
     @lazy
