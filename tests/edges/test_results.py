@@ -179,3 +179,10 @@ def test_the_second_nodes_short_cuts_change_nothing(partial, monkeypatch):
 def test_geometric_batches_of_thousands_have_an_exponential_sojourn():
     sojourn = fq.SemiMarkovQueue(0.8 / 2000, fq.Geometric(2000), service=fq.Exponential(1)).sojourn_time()
     assert abs(sojourn.sf(30_000) - math.exp(-3)) < sojourn.error < 1e-9
+
+
+def test_a_sojourn_with_large_batches_in_and_out_obeys_littles_law():
+    queue = fq.BatchQueue({1000: 5e-4}, fq.Batches(0.01, fq.Geometric(100)))
+    sojourn = queue.sojourn_time()
+    assert sojourn.mean() == pytest.approx(queue.number_in_system().mean() / 0.5, rel=1e-10)
+    assert sojourn.lst(1e-3) == pytest.approx(sojourn.lst(1e-3 + 1e-30j).real, rel=1e-12)

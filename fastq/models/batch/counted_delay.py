@@ -22,6 +22,7 @@ from fastq.numerics.budget import in_slices, require_terms
 from fastq.numerics.convolution import convolve
 from fastq.numerics.moments import cumulants_from_raw, weights_for
 from fastq_kernels.arrays import Complexes, Floats
+from fastq_kernels.numerics.convolution import renew
 from fastq_kernels.solvers.countdown import count_down
 
 
@@ -140,7 +141,12 @@ class CountedSojourn(ContinuousDistribution):
 
 def _solve_into(departures: Stream, leaving: complex, values: Complexes) -> None:
     sizes, rates = departures.sizes, departures.rates
-    in_slices(count_down, len(values), 4 * len(sizes) + 20, sizes, rates, complex(leaving), values)
+    if leaving.imag == 0 and 8 * len(sizes) > departures.largest > 32:  # dense and positive, so vector code will do
+        real = values.real.copy()
+        in_slices(renew, len(real), departures.largest, real, departures.table(), 1.0, float(leaving.real))
+        values[:] = real
+    else:
+        in_slices(count_down, len(values), 4 * len(sizes) + 20, sizes, rates, complex(leaving), values)
 
 
 def far_moment(departures: Stream, start: int, moments: list[float]) -> float:
