@@ -164,11 +164,11 @@ class ThresholdQueue(Model):
         """This queue at thresholds 1 to `capacity`. They share their common work."""
         services = self._service_laws(1)
         server = _SharedServer(self._arrivals, services)
-        queues = []
+        queues, cuts = [], _cuts_of(*((law, 1) for law in (self._arrivals, *services[0])))
         for threshold in range(1, self._capacity + 1):
             queue = object.__new__(type(self))
             queue.__dict__.update(self._shared_state, _services=services, _shared_server=server, _threshold=threshold)
-            queue.__dict__["_arguments"] = {**self._arguments, "threshold": threshold}
+            queue.__dict__.update(_arguments={**self._arguments, "threshold": threshold}, _cuts=cuts)
             queues.append(queue)
         return queues
 
