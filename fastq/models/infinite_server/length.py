@@ -174,7 +174,7 @@ class QueueLength(DeferredCount):
         """P(X = k)."""
         if isinstance(k, np.ndarray) and k.dtype == np.int64 and k.size > 1 and self._recursion is not None:
             return self._recurred(np.require(k, None, ["C", "A", "W", "E"]).ravel()).reshape(k.shape)
-        return super().pmf(k)
+        return CountDistribution.pmf(self, k)  # by way of `_pmf`, which reaches past the first table
 
     @lazy
     def _recursion(self) -> CompoundPoisson | None:
