@@ -5,15 +5,17 @@ import functools
 import inspect
 import re
 import sys
+import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fastq._provenance import versions
+from fastq._released import as_released, differs_only_in_our_source, released_source
 from fastq._value import Checked, Value, _is_frozen_scipy
 from fastq.errors import ParameterError
-from fastq_sweeps.fingerprints import Fingerprint, digest
+from fastq_sweeps.fingerprints import Fingerprint, digest, digest_of_type
 from fastq_sweeps.keys import spelling
 from fastq_sweeps.reach import Reach, is_library, state_of, wrapped
 from fastq_sweeps.source import instructions, running_text, text_on_disk
@@ -37,7 +39,8 @@ def describe(value: Any) -> tuple[str, Any]:
         return "partial", [value.func, value.args, value.keywords]
     if inspect.isfunction(value):
         # Lambdas on one line share their source text, and closures of one function their code too.
-        code = (value.__name__ != "<lambda>" and (running_text(value) or text_on_disk(value))) or value.__code__
+        named = value.__name__ != "<lambda>"
+        code = (named and (released_source(value) or running_text(value) or text_on_disk(value))) or value.__code__
         held = [cell.cell_contents for cell in value.__closure__ or () if cell.cell_contents is not value]
         return "function", [value.__name__, code, value.__defaults__, held]
     if inspect.iscode(value):
@@ -58,7 +61,11 @@ def describe(value: Any) -> tuple[str, Any]:
 
 def fingerprint(value: Any) -> Fingerprint:
     """The full spelling, which keys a point in a store."""
-    return Fingerprint(value, _own)
+    return Fingerprint(value, _known)
+
+
+def _known(value: Any) -> Any:
+    return as_released(value) if inspect.isfunction(value) else _own(value)
 
 
 def _own(value: Any) -> tuple[str, Any] | None:
@@ -90,7 +97,7 @@ def open_store(folder: Path, swept: Any, seed: int, version: Any) -> "Store":
         identity["instance"] = None
         sound &= not _state(instance)
 
-    earlier, running = [], None
+    earlier, running, stored = [], None, (read_manifest(folder) or {}).get("sweep", {})
     if version is not None:
         identity["version"] = str(version)
     else:
@@ -102,20 +109,36 @@ def open_store(folder: Path, swept: Any, seed: int, version: Any) -> "Store":
             )
         identity["source"] = running or on_disk
         if running and code.__name__ == "<lambda>":
-            stored = (read_manifest(folder) or {}).get("sweep", {}).get("source", on_disk or "")
-            if stored != running and (stored == on_disk or _is_lambda_of(running, stored)):
-                earlier.append(identity | {"source": stored})
-                sound &= (
-                    _is_lambda_of(running, stored) and _words(stored).count(_words(running).split(":")[0] + ":") == 1
-                )
+            line = stored.get("source", on_disk or "")
+            if line != running and (line == on_disk or _is_lambda_of(running, line)):
+                earlier.append(identity | {"source": line})
+                sound &= _is_lambda_of(running, line) and _words(line).count(_words(running).split(":")[0] + ":") == 1
+
+    written = stored.get("arguments")
+    if arguments is not None and written and differs_only_in_our_source(written, arguments, describe):
+        earlier += [each | {"arguments": written} for each in (identity, *earlier)]
+
+    unwatched: set[str] = set()
+
+    def watched(name: str, value: Any) -> str:
+        if (found := digest(value, _known)) == digest_of_type(value):
+            unwatched.add(name)
+        return found
 
     def context() -> Context:
-        fixed = {name: digest(value, _own) for name, value in _fixed(function, arguments, instance).items()}
+        fixed = {name: watched(name, value) for name, value in _fixed(function, arguments, instance).items()}
         if version is None:  # without a text that is known to be the running code, its instructions must do
-            fixed["source"] = digest(running or _instructions(code), _own)
-        return Context(fixed, _read(swept, with_code=version is None))
+            fixed["source"] = digest(running or _instructions(code))
+        return Context(fixed, _read(swept, version is None, watched))
 
-    return Store(folder, identity, versions(), earlier=earlier, context=context, short_is_sound=sound)
+    store = Store(folder, identity, versions(), earlier=earlier, context=context, short_is_sound=sound)
+    if unwatched:
+        warnings.warn(
+            f"The objects in {', '.join(sorted(unwatched))} are nested too deeply for the store to notice a change in "
+            "them. If they change, choose another folder or another version.",
+            stacklevel=4,
+        )
+    return store
 
 
 def _taken_apart(function: Any) -> tuple[Any, Any, Any]:
@@ -152,14 +175,14 @@ def _fixed(function: Any, arguments: Any, instance: Any) -> dict[str, Any]:
     return fixed
 
 
-def _read(function: Any, with_code: bool) -> dict[str, str]:
+def _read(function: Any, with_code: bool, watched: Callable[[str, Any], str]) -> dict[str, str]:
     """Digests of the variables that the function reads from outside, by name."""
     found = defaultdict(list)
     for variable in Reach([function], home_of(function)).variables:
         value = variable.value
         is_code = inspect.isclass(value) or inspect.isroutine(value) or wrapped(value) is not None
         if not inspect.isclass(value) and (with_code if is_code else _is_data(value)):  # a class's members are listed
-            found[variable.path].append(digest(value, _own))
+            found[variable.path].append(watched(variable.path, value))
     return {name: "".join(sorted(set(digests))) for name, digests in found.items()}
 
 

@@ -30,6 +30,7 @@ def accepts_rng(function: F) -> F:
     name = "seed" if "seed" in signature.parameters else "random_state"
     place = list(signature.parameters).index(name)
 
+    # Stores identify a function that takes a seed by the text of this wrapper: never edit it.
     @wraps(function)
     def call(*arguments: Any, rng: Any = None, **keywords: Any) -> Any:
         if rng is not None:

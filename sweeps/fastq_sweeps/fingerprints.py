@@ -18,8 +18,9 @@ from fastq_sweeps.keys import spelling
 from fastq_sweeps.reach import SCALARS, Reach, closure_of, is_library, is_ours, members, state_of, wrapped
 from fastq_sweeps.source import instructions, text_of
 
-Known = Callable[[Any], tuple[str, Any] | None]
-"""Gives the kind and the defining data of one of the caller's own objects, or None for any other."""
+Known = Callable[[Any], Any]
+"""Gives the kind and the defining data of one of the caller's own objects, or None for any other. For a function it
+may give another, which is spelled in its place."""
 
 _LONG = 1000
 
@@ -104,15 +105,16 @@ class Fingerprint:
     def _object(self, value: Any) -> Any:
         if type(value) is np.ndarray or isinstance(value, np.generic):
             return self._array(value)
-        if (own := self._known(value)) is not None:
+        own = self._known(value)
+        if isinstance(value, FunctionType):
+            return self._function(own or value)
+        if own is not None:
             data = self._data(own[1])
             return _Object(own[0], data if is_ours(type(value).__module__) else [data, self._aside(type(value))])
         if type(value) is complex:
             return _Object("complex", [value.real, value.imag])
         if isinstance(value, functools.partial):
             return _Object("partial", self._data([value.func, value.args, value.keywords]))
-        if isinstance(value, FunctionType):
-            return self._function(value)
         if isinstance(value, ModuleType):
             return _Object("named", [value.__name__, self._variables(value)])
         if isinstance(value, type):
@@ -206,7 +208,12 @@ def digest(value: Any, known: Known = lambda _: None, typed: bool = False) -> st
     try:
         return _digest(Fingerprint(value, known, follow=False, typed=typed).text.encode())
     except RecursionError:  # a long chain of objects, such as a graph
-        return _digest(type(value).__qualname__.encode())
+        return digest_of_type(value)
+
+
+def digest_of_type(value: Any) -> str:
+    """What `digest` gives for a value that is nested too deeply to be spelled."""
+    return _digest(type(value).__qualname__.encode())
 
 
 def _digest(content: bytes) -> str:

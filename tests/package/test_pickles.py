@@ -15,13 +15,13 @@ STORED = {
 """Each holds [(expression, its value, a question about `it`, that release's answer)]."""
 
 
-@pytest.mark.parametrize("release", ["0.1.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 def test_released_laws_and_models_load_and_answer_as_they_did(release):
     entries = pickle.loads(STORED[release])
     assert len(entries) > 30
     for expression, stored, question, answer in entries:
         fresh = eval(expression, {"fq": fq, "stats": stats})
-        assert repr(stored) == repr(fresh)
+        assert repr(stored) == repr(fresh), expression
         assert "stats." in expression or stored == fresh
         assert eval(question, {"fq": fq, "it": stored}) == pytest.approx(answer, rel=1e-9), expression
         assert repr(pickle.loads(pickle.dumps(stored))) == repr(fresh)

@@ -15,6 +15,7 @@ import pytest
 from scipy import stats
 
 import fastq as fq
+from fastq._provenance import versions
 
 STORES = Path(__file__).parents[1] / "stores/format-1"
 
@@ -219,3 +220,40 @@ def test_stores_with_short_keys_lose_only_their_doubtful_points(tmp_path):
             assert calls == computed.get(name, 0), name
             assert table["y"].tolist() == sweeps["RIGHT"][name], name
             assert fq.read_sweep(tmp_path / name)["y"].equals(table["y"])
+
+
+RELEASED = STORES.parent / "0.2.0"
+
+
+def minor(versions):
+    return [versions[name].split(".")[:2] for name in ("python", "numpy")]
+
+
+@pytest.mark.skipif(
+    minor(json.loads((RELEASED / "axes/manifest.json").read_text("utf-8"))["versions"]) != minor(versions()),
+    reason="the spelling of a signature changes with Python and numpy",
+)
+@pytest.mark.filterwarnings("error")
+def test_stores_that_hold_our_own_functions_open_whole(tmp_path):
+    shutil.copytree(RELEASED, tmp_path / "old")
+    sweeps = runpy.run_path(str(RELEASED / "sweeps.py"))
+    for (name, table, calls), (_, fresh, _) in zip(sweeps["run"](tmp_path / "old"), sweeps["run"](tmp_path / "new")):
+        assert calls == 0, name
+        assert name == "methods" or table.iloc[:, 1].equals(fresh.iloc[:, 1]), name
+
+
+def test_another_of_our_functions_in_a_partial_is_another_sweep(tmp_path):
+    def held(x, tool):
+        return {"y": x}
+
+    fq.sweep(functools.partial(held, tool=fq.smallest), {"x": [1]}, n_jobs=1, store=tmp_path)
+    with pytest.raises(fq.ParameterError, match="arguments"):
+        fq.sweep(functools.partial(held, tool=fq.largest), {"x": [1]}, n_jobs=1, store=tmp_path)
+
+
+def test_a_variable_that_is_too_deep_to_watch_is_named(tmp_path):
+    chain = None
+    for k in range(5000):
+        chain = [k, chain]
+    with pytest.warns(UserWarning, match="chain are nested too deeply"):
+        assert fq.sweep(lambda x: {"y": chain[0]}, {"x": [1]}, n_jobs=1, store=tmp_path)["y"][0] == 4999
