@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from joblib import Parallel, delayed
 
 from fastq.errors import ParameterError
-from fastq_kernels.jit import numba
+from fastq_kernels.jit import cache_path, is_cached, numba
 from fastq_kernels.notice import silence
 from fastq_kernels.signatures import kernel_of, listed
 
@@ -16,9 +16,9 @@ def missing_kernels() -> list[str]:
     if numba.config.DISABLE_JIT:
         raise ParameterError("Nothing can be compiled while NUMBA_DISABLE_JIT is set. Unset it.")
     kernels = {line: kernel_of(line) for line in listed()}
-    if any(kernel._cache.cache_path is None for kernel, _ in kernels.values()):
+    if any(cache_path(kernel) is None for kernel, _ in kernels.values()):
         raise ParameterError("There is nowhere to keep compiled kernels. Set NUMBA_CACHE_DIR to a writable folder.")
-    return [line for line, (kernel, types) in kernels.items() if kernel._cache.stored(types, kernel.targetctx) is None]
+    return [line for line, (kernel, types) in kernels.items() if not is_cached(kernel, types)]
 
 
 def build(lines: list[str], workers: int) -> Iterator[None]:

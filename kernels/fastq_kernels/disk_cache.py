@@ -12,7 +12,6 @@ from fastq_kernels.interrupts import interrupts_deferred
 from fastq_kernels.notice import announce
 
 with interrupts_deferred():
-    import numba
     from numba.core import caching
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -20,7 +19,7 @@ _LONGEST_WAIT = 60.0
 
 
 class KernelCache(caching.NullCache):  # type: ignore[misc]
-    """Keeps one kernel in `folder`, or nowhere if that cannot be used."""
+    """Keeps one kernel in `folder`, or nowhere if that cannot be used. Numba's CACHE_DIR must name it."""
 
     def __init__(self, function: Callable[..., Any], folder: str | None) -> None:
         self._disk = None if folder is None else _disk_cache(function, folder)
@@ -72,14 +71,11 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 def _disk_cache(function: Callable[..., Any], folder: str) -> Any:
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         cache = caching.FunctionCache(function)
-    except (RuntimeError, OSError):
+        cache._cache_file.__class__ = _CheckedFiles
+    except (RuntimeError, OSError, AttributeError):
         return None
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    cache._cache_file.__class__ = _CheckedFiles
     # Numba falls back on folders of its own, where an edited callee would go unnoticed.
     return cache if Path(cache.cache_path).is_relative_to(folder) else None
 

@@ -2,38 +2,50 @@
 
 Numba's disk cache does not notice an edited callee or bounds checking, lets different CPUs race for one index, and
 fails at import where nothing is writable. So each module caches in a folder named by everything its code depends on.
+
+`lean`, `shortcuts` and `disk_cache` rest on private parts of Numba. They are used on tested versions only, and only
+from here. Any other Numba gets plain `njit` and its plain cache, which give the same numbers and compile for longer.
 """
 
 import hashlib
 import os
 import re
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from fastq_kernels.disk_cache import KernelCache
 from fastq_kernels.interrupts import interrupts_deferred
-from fastq_kernels.lean import lean_compilation
-from fastq_kernels.shortcuts import Pipeline
 
 with interrupts_deferred():
     import llvmlite.binding
     import numba as numba
 
+TESTED_NUMBAS = tuple(f"0.{minor}." for minor in range(61, 69))
+
+IS_TUNED = False
+"""Whether the private parts are in use. FASTQ_PLAIN_NUMBA=1 turns them off."""
+if numba.__version__.startswith(TESTED_NUMBAS) and os.environ.get("FASTQ_PLAIN_NUMBA", "0") in ("", "0"):
+    with suppress(ImportError, AttributeError):
+        from fastq_kernels.disk_cache import KernelCache
+        from fastq_kernels.lean import lean_compilation
+        from fastq_kernels.shortcuts import Pipeline
+
+        IS_TUNED = True
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _PACKAGE = Path(__file__).parent
-_SIBLING_IMPORT = re.compile(rb"^from fastq_kernels\.([\w.]+) import", re.MULTILINE)
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-    "pipeline_class": Pipeline,
-}
+_SIBLING_IMPORT = re.compile(rb"^ *from fastq_kernels\.([\w.]+) import", re.MULTILINE)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+if IS_TUNED:
+    _OPTIONS |= {"no_cfunc_wrapper": True, "no_rewrites": True, "pipeline_class": Pipeline}
+
+_cache_setting = threading.Lock()
 
 KERNELS: list[Any] = []
 """Every kernel imported so far, for the test of their signatures."""
@@ -46,12 +58,39 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """
     if numba.config.DISABLE_JIT:
         return _interpreted(function)
-    with interrupts_deferred():  # the first kernel makes numba load its types
+    # The first kernel makes Numba load its types.
+    with interrupts_deferred(), _caching_for(function) as folder:
         compiled = numba.njit(**_OPTIONS)(function)
-    compiled._cache = KernelCache(function, _cache_folder(function.__module__.removeprefix("fastq_kernels.")))
-    compiled.compile = partial(_compile, compiled, compiled.compile)
+        if IS_TUNED:
+            compiled._cache = KernelCache(function, folder)
+            compiled.compile = partial(_compile, compiled, compiled.compile)
+        elif folder is not None:
+            with suppress(RuntimeError, OSError):
+                compiled = numba.njit(cache=True, **_OPTIONS)(function)
     KERNELS.append(compiled)
     return compiled
+
+
+@contextmanager
+def _caching_for(function: Callable[..., Any]) -> Iterator[str | None]:
+    """Numba reads its cache's folder from a global setting. The lock keeps one thread from restoring another's."""
+    with _cache_setting:
+        users_folder, folder = numba.config.CACHE_DIR, _cache_folder(function.__module__.removeprefix("fastq_kernels."))
+        try:
+            numba.config.CACHE_DIR = folder or users_folder
+            yield folder
+        finally:
+            numba.config.CACHE_DIR = users_folder
+
+
+def cache_path(compiled: Any) -> str | None:
+    """Where a kernel is kept, if anywhere."""
+    return compiled._cache.cache_path if IS_TUNED else compiled.stats.cache_path
+
+
+def is_cached(compiled: Any, signature: Any) -> bool:
+    """A plain cache cannot be asked, so there this is always False."""
+    return IS_TUNED and compiled._cache.stored(signature, compiled.targetctx) is not None
 
 
 def _compile(compiled: Any, usual: Callable[[Any], Any], signature: Any) -> Any:
@@ -61,6 +100,8 @@ def _compile(compiled: Any, usual: Callable[[Any], Any], signature: Any) -> Any:
 
 def subkernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that only kernels call. It is cached inside its callers, so any signature is safe."""
+    if not IS_TUNED:
+        return numba.njit(**_OPTIONS)(function)
     compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
     if usual := getattr(compiled, "get_call_template", None):  # or each constant argument would compile a copy
         compiled.get_call_template = lambda kinds, keywords: usual(list(map(numba.types.unliteral, kinds)), keywords)
@@ -115,7 +156,7 @@ def _target() -> str:
     except RuntimeError:  # LLVM cannot list them on every platform
         features = ""
     cpu = (llvmlite.binding.get_host_cpu_name(), features, config.CPU_NAME, config.CPU_FEATURES)
-    return repr((cpu, config.BOUNDSCHECK, numba.__version__, sys.version_info[:2]))
+    return repr((cpu, config.BOUNDSCHECK, IS_TUNED, numba.__version__, sys.version_info[:2]))
 
 
 def _sources(module: str) -> list[bytes]:

@@ -21,6 +21,7 @@ with interrupts_deferred():
     from numba.core.types.functions import BaseFunction
 
 _STEPS = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "_finalize_dynamic_globals")
+_PARTS = ("_add_module", "_engine")
 
 
 def _is_entry(name: str) -> bool:
@@ -92,7 +93,8 @@ def lean_compilation(context: Any) -> Iterator[None]:
     with global_compiler_lock, ExitStack() as undo:
         generator = context.codegen()
         usual = getattr(generator, "_library_class", None)
-        if usual is codegen.JITCodeLibrary and all(hasattr(usual, step) for step in _STEPS):
+        known = all(hasattr(usual, step) for step in _STEPS) and all(hasattr(generator, part) for part in _PARTS)
+        if usual is codegen.JITCodeLibrary and known:
             undo.callback(setattr, generator, "_library_class", usual)
             undo.callback(setattr, BaseFunction, "get_call_type", BaseFunction.get_call_type)
             generator._library_class = _LeanLibrary

@@ -58,8 +58,13 @@ def _allocator(cleared: bool) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             lengths = cgutils.unpack_tuple(builder, arguments[0]) if whole else arguments[:1]
             strides = [cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+            wrong = cgutils.false_bit
             for length in reversed(lengths):
-                strides.insert(0, builder.mul(length, strides[0]))
+                product, overflows = cgutils.unpack_tuple(builder, builder.smul_with_overflow(length, strides[0]), 2)
+                wrong = builder.or_(wrong, builder.or_(overflows, cgutils.is_neg_int(builder, length)))
+                strides.insert(0, product)
+            with builder.if_then(wrong, likely=False):
+                context.call_conv.return_user_exc(builder, ValueError, ("An array's size is negative or too large.",))
             size, array = strides.pop(0), context.make_array(kind)(context, builder)
             memory = context.nrt.meminfo_alloc_aligned(builder, size, 32)
             data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)

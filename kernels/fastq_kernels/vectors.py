@@ -11,7 +11,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
@@ -107,6 +106,8 @@ def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     array = context.make_array(kind)(context, builder, arguments[0])
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     if context.enable_boundscheck:
+        from numba.core import cgutils
+
         cgutils.do_boundscheck(context, builder, row, builder.sdiv(array.nitems, row.type(LANES)), 0)
     first = builder.gep(array.data, [builder.mul(row, row.type(LANES))])
     return builder.bitcast(first, _llvm(kind.dtype).as_pointer())
@@ -193,7 +194,7 @@ def _rotate(typing: Any, vector: Any, places: Any) -> Any:
 def _borrowed(typing: Any, array: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         copy = context.make_array(array)(context, builder, arguments[0])
-        copy.meminfo = cgutils.get_null_value(copy.meminfo.type)
+        copy.meminfo = ir.Constant(copy.meminfo.type, None)
         return copy._getvalue()
 
     return array(array), build

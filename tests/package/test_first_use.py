@@ -1,5 +1,6 @@
 """Loading and compiling kernels: trouble there costs time, and never a result."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -14,12 +15,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fastq_kernels
-from fastq_kernels.jit import KERNELS
+from fastq_kernels.jit import IS_TUNED, KERNELS
 from fastq_kernels.signatures import kernel_of, line_for, listed
 from wheels import ROOT
 
 CALL = "from fastq_kernels.tiny import double; print(double(21), sum(double.stats.cache_hits.values()))"
 QUEUE = "fq.BatchQueue(arrivals={2: 0.25}, departures={1: 1})"
+
+tuned = pytest.mark.skipif(not IS_TUNED, reason="this Numba has the plain cache")
 
 
 @pytest.fixture
@@ -48,10 +51,12 @@ def last_line(script, **variables):
     return (done.stderr if done.returncode else done.stdout).strip().splitlines()[-1]
 
 
+@tuned
 def test_a_full_disk_does_not_stop_a_kernel(python):
     assert python(CALL, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512))) == "42 0"
 
 
+@tuned
 def test_a_damaged_cache_is_compiled_again_and_mended(python, tmp_path):
     assert python(CALL) == "42 0"
     for pattern, damage in (("*.nbi", lambda b: b[:30]), ("*.nbc", lambda b: b[:300] + bytes([b[300] ^ 1]) + b[301:])):
@@ -70,12 +75,14 @@ def on_a_terminal(python, script):
         return screen.read(1 << 16).decode()
 
 
+@tuned
 def test_a_terminal_is_told_once_of_compiling(python):
     script = "from fastq_kernels.tiny import *; double(1), triple(1)"
     assert on_a_terminal(python, script).count("compiling") == 1
     assert on_a_terminal(python, script) == "end"
 
 
+@tuned
 def test_a_sweep_says_it_once_for_all_its_workers(python):
     script = """
 import fastq as fq
@@ -112,6 +119,7 @@ def test_without_the_compiler_a_measure_runs_or_names_the_variable():
     assert "Unset NUMBA_DISABLE_JIT" in last_line(simulated, NUMBA_DISABLE_JIT="1")
 
 
+@tuned
 def test_processes_that_miss_at_once_compile_once(python):
     with ThreadPoolExecutor(3) as pool:
         assert sorted(pool.map(python, [CALL] * 3)) == ["42 0", "42 1", "42 1"]
@@ -140,3 +148,60 @@ def test_nothing_is_left_to_compile_after_the_command():
         "print(*(any(getattr(each.stats, count) for each in KERNELS) for count in ('cache_hits', 'cache_misses')))"
     )
     assert last_line(script) == "True False"
+
+
+HIDE = """
+import builtins, numba
+usual = builtins.__import__
+def without(module, scope=None, local=None, names=(), level=0):
+    if module.startswith("numba.core") and scope["__name__"].startswith("fastq"):
+        raise ImportError(module)
+    return usual(module, scope, local, names, level)
+builtins.__import__ = without
+"""
+
+
+@pytest.mark.parametrize(
+    "change", [HIDE, "import numba; numba.__version__ = '0.99.0'", "import os; os.environ['FASTQ_PLAIN_NUMBA'] = '1'"]
+)
+def test_another_numba_compiles_and_caches_in_the_plain_way(python, change):
+    script = f"{change}\nfrom fastq_kernels.jit import IS_TUNED; print(IS_TUNED, end=' ')\n{CALL}"
+    assert [python(script), python(script)] == ["False 42 0", "False 42 1"]
+
+
+def test_plain_compilation_gives_the_same_bits():
+    script = f"""
+import fastq as fq
+laws = {QUEUE}.sojourn_time(), {QUEUE}.simulate(10**6, 1).number_in_system()
+print([(float(law.mean()).hex(), float(law.sf(3)).hex()) for law in laws])
+"""
+    assert last_line(script, FASTQ_PLAIN_NUMBA="1") == last_line(script) and "0x" in last_line(script)
+
+
+@tuned
+def test_lean_compilation_leaves_numba_as_it_was_even_after_an_error():
+    from numba.core.types.functions import BaseFunction
+
+    from fastq_kernels.lean import lean_compilation
+
+    def settings():
+        return BaseFunction.get_call_type, context.codegen()._library_class, gc.isenabled()
+
+    context = kernel_of(listed()[0])[0].targetctx
+    before = settings()
+    with pytest.raises(ZeroDivisionError), lean_compilation(context):
+        assert all(during != usual for during, usual in zip(settings(), before))
+        raise ZeroDivisionError
+    assert settings() == before
+
+
+def test_threads_that_load_kernels_leave_numbas_folder_alone():
+    script = """
+import sys, numba, fastq as fq, fastq_kernels.jit
+from concurrent.futures import ThreadPoolExecutor
+sys.setswitchinterval(1e-5)
+before = numba.config.CACHE_DIR
+list(ThreadPoolExecutor(4).map(fq.__getattr__, ["MultiServerQueue", "BulkServiceQueue", "Tandem", "SemiMarkovQueue"]))
+print(numba.config.CACHE_DIR == before)
+"""
+    assert last_line(script) == "True"

@@ -37,7 +37,7 @@ def test_families_keep_apart():
 def test_kernels_import_each_other_in_the_form_that_keys_the_cache():
     for source in (ROOT / "kernels").rglob("*.py"):
         for line in re.findall(r"^\s*(?:from|import) (?:fastq_kernels|\.).*", source.read_text("utf-8"), re.MULTILINE):
-            module = re.fullmatch(r"from (fastq_kernels[\w.]+) import .*", line.lstrip("\n"))
+            module = re.fullmatch(r"from (fastq_kernels[\w.]+) import .*", line.lstrip())
             assert module and (ROOT / "kernels" / f"{module[1].replace('.', '/')}.py").exists(), line
 
 

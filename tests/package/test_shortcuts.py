@@ -6,7 +6,11 @@ import numba
 import numpy as np
 import pytest
 
-from fastq_kernels.shortcuts import Pipeline
+from fastq_kernels import jit
+
+if not jit.IS_TUNED:
+    pytest.skip("this Numba compiles in the plain way", allow_module_level=True)
+Pipeline = jit.Pipeline
 
 
 def scalars(i, j, x, y, z):
@@ -39,3 +43,9 @@ def test_arrays(shape):
 def test_an_impossible_array_is_a_memory_error():
     with pytest.raises(MemoryError):
         numba.njit(arrays, pipeline_class=Pipeline)(2**56, 1)
+
+
+@pytest.mark.parametrize("shape", [(-1, 1), (-2, -3), (2**62, 4)])
+def test_a_negative_or_overflowing_size_is_refused(shape):
+    with pytest.raises(ValueError, match="negative or too large"):
+        numba.njit(arrays, pipeline_class=Pipeline)(*shape)

@@ -7,7 +7,7 @@ from fastq.numerics.budget import in_slices, require_terms, require_work
 from fastq.numerics.convolution import convolve, convolve_rows
 from fastq.numerics.sequences import CUT, TailedSequence
 from fastq_kernels.arrays import Floats
-from fastq_kernels.solvers.bulk_service import pass_service
+from fastq_kernels.solvers.threshold_chain import pass_service
 
 
 class AgeTable:

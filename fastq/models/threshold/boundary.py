@@ -18,7 +18,7 @@ from fastq.numerics.convolution import convolve
 from fastq.numerics.markov import iterated_visits, long_run_visits
 from fastq.numerics.sequences import CUT, TailedSequence
 from fastq_kernels.arrays import Floats
-from fastq_kernels.solvers.bulk_service import overshoot_chain
+from fastq_kernels.solvers.threshold_chain import overshoot_chain
 
 _FEW_OVERSHOOTS = 64
 _MOST_OVERSHOOTS = 1500  # past this, iterating is quicker than eliminating

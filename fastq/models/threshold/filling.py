@@ -17,7 +17,7 @@ from fastq.numerics.budget import require_terms
 from fastq.numerics.convolution import convolve_rows
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.solvers.bulk_service import filling_transform
+from fastq_kernels.solvers.threshold_chain import filling_transform
 
 
 class Filling:

@@ -11,7 +11,7 @@ from fastq.laws.counts import PanjerCount
 from fastq.models.threshold.server import Server
 from fastq.numerics.budget import in_slices, require_terms
 from fastq_kernels.arrays import Complexes, Floats
-from fastq_kernels.solvers.bulk_roots import Count, repel_missing, sweep_branches
+from fastq_kernels.solvers.threshold_roots import Count, repel_missing, sweep_branches
 
 _SWEEPS, _ATTEMPTS = 400, 4
 _WORST_ERROR = 1e-8

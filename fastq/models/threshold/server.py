@@ -15,7 +15,7 @@ from fastq.numerics.markov import long_run_visits, visits_by_threshold
 from fastq.numerics.sequences import TailedSequence, total
 from fastq.numerics.wiener_hopf import Walk
 from fastq_kernels.arrays import Floats, Ints
-from fastq_kernels.solvers.bulk_service import folded_sums
+from fastq_kernels.solvers.threshold_chain import folded_sums
 
 MOST_CONTENTS = 5_000
 """The largest capacity for which the chain on the contents is written down."""

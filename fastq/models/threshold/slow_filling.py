@@ -19,7 +19,7 @@ from fastq.numerics.convolution import convolve
 from fastq.numerics.sequences import CUT, TailedSequence
 from fastq_kernels.arrays import Floats
 from fastq_kernels.numerics.convolution import walk_and_weigh
-from fastq_kernels.solvers.bulk_service import binomial_means
+from fastq_kernels.solvers.threshold_chain import binomial_means
 
 _RARE_ARRIVALS = 0.05  # if fewer slots than this have arrivals, count those slots and not all
 
