@@ -13,12 +13,12 @@ SIZES = range(1, 6)
 SIMULATE = "simulate M^X/M/1 sojourn times"
 
 
-def simulated_mean(customers):
+def simulated_mean(tasks):
     queue = fq.SemiMarkovQueue(0.3, dict.fromkeys(SIZES, 0.2), service=fq.Exponential(1))
-    return queue.simulate(customers * 4 // 3, seed=1, n_jobs=1).sojourn_time().mean()
+    return queue.simulate(tasks * 4 // 3, seed=1, n_jobs=1).sojourn_time().mean()
 
 
-def in_simpy(customers):
+def in_simpy(tasks):
     simpy, rng, times = pytest.importorskip("simpy"), random.Random(1), []
     clock = simpy.Environment()
     queue = simpy.Store(clock)
@@ -30,7 +30,7 @@ def in_simpy(customers):
                 queue.put(clock.now)
 
     def server():
-        for _ in range(customers):
+        for _ in range(tasks):
             arrived = yield queue.get()
             yield clock.timeout(rng.expovariate(1))
             times.append(clock.now - arrived)
@@ -40,7 +40,7 @@ def in_simpy(customers):
     return np.mean(times)
 
 
-def in_ciw(customers):
+def in_ciw(tasks):
     ciw = pytest.importorskip("ciw")
     network = ciw.create_network(
         arrival_distributions=[ciw.dists.Exponential(0.3)],
@@ -50,15 +50,15 @@ def in_ciw(customers):
     )
     ciw.seed(1)
     run = ciw.Simulation(network)
-    run.simulate_until_max_customers(customers)
+    run.simulate_until_max_customers(tasks)
     return np.mean([record.exit_date - record.arrival_date for record in run.get_all_records()])
 
 
 @numba.njit
-def lindley(rng, customers):
+def lindley(rng, tasks):
     work = total = 0.0
     served = 0
-    while served < customers:
+    while served < tasks:
         work = max(work - rng.standard_exponential() / 0.3, 0.0)
         for _ in range(1 + int(5 * rng.random())):
             work += rng.standard_exponential()
@@ -69,16 +69,16 @@ def lindley(rng, customers):
 
 @pytest.mark.filterwarnings("ignore::fastq.ApproximationWarning")
 @pytest.mark.parametrize(
-    ("name", "rival", "customers", "rtol"),
+    ("name", "rival", "tasks", "rtol"),
     [
         ("SimPy", in_simpy, 2 * 10**5, 0.35),
         ("Ciw", in_ciw, 2 * 10**5, 0.35),
         ("a Lindley loop in Numba, for the mean only", lambda n: lindley(np.random.default_rng(1), n), 10**8, 0.02),
     ],
 )
-def test_simulation(race, name, rival, customers, rtol):
-    work = f"{SIMULATE}, {customers:,} customers"
-    race(work, lambda: simulated_mean(customers), name, lambda: rival(customers), at_least=1, rtol=rtol)
+def test_simulation(race, name, rival, tasks, rtol):
+    work = f"{SIMULATE}, {tasks:,} tasks"
+    race(work, lambda: simulated_mean(tasks), name, lambda: rival(tasks), at_least=1, rtol=rtol)
 
 
 @pytest.mark.parametrize("load", [0.9, 0.999])

@@ -119,7 +119,7 @@ def test_load_near_one(race, record, measure):
 
 def test_simulation_against_cimba(race):
     cb = pytest.importorskip("cimba")
-    customers = 2 * 10**7
+    tasks = 2 * 10**7
 
     class Batches(cb.Model):
         gap: cb.Input[float] = cb.inputs.dist.exponential(mean=1 / 0.3)
@@ -145,11 +145,11 @@ def test_simulation_against_cimba(race):
             self.waiting = self.queue.mean_level()
 
     def theirs():
-        model, window = Batches(), cb.Window(warmup=0, duration=customers / 0.9)
+        model, window = Batches(), cb.Window(warmup=0, duration=tasks / 0.9)
         results = cb.Experiment(model, replications=1, window=window, seed=1).run(workers=1)
         return np.mean(results[model].waiting.values) / 0.9 + 1
 
     def ours():
-        return MODELS["SemiMarkovQueue"](0.9).simulate(customers * 4 // 3, seed=1, n_jobs=1).sojourn_time().mean()
+        return MODELS["SemiMarkovQueue"](0.9).simulate(tasks * 4 // 3, seed=1, n_jobs=1).sojourn_time().mean()
 
-    race("simulate M^X/M/1 sojourn times, 2e7 customers, one thread", ours, "cimba", theirs, at_least=15, rtol=0.05)
+    race("simulate M^X/M/1 sojourn times, 2e7 tasks, one thread", ours, "cimba", theirs, at_least=15, rtol=0.05)

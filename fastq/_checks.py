@@ -44,12 +44,6 @@ def require_plain(name: str, value: Any) -> None:
         raise ParameterError(f"{name} has masked entries. Drop them with compressed(), or fill them in with filled().")
 
 
-def refuse_misplaced(name: str, value: Any) -> None:
-    """Before a general complaint: a value that only some models take says which."""
-    if isinstance(reason := getattr(value, "_only_for", None), str):
-        raise ParameterError(f"{name} {reason}.")
-
-
 def is_masked(value: Any) -> bool:
     """Whether it is a masked array that hides something. It does not load numpy.ma."""
     return isinstance(value, np.ndarray) and hasattr(value, "mask") and bool(np.any(value.mask))
@@ -76,7 +70,6 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            refuse_misplaced(name, value)
             raise ParameterError(f"{name} must be a number, not {shown(value)}.")
         try:
             value = float(value)
@@ -120,7 +113,6 @@ def sequence(name: str, value: Any, of: str) -> list[Any]:
     """A list with at least one entry; `of` says what the entries are."""
     listed = isinstance(value, Sequence) or (isinstance(value, np.ndarray) and value.ndim > 0)
     if not listed or isinstance(value, str | bytes | Mapping) or len(value) == 0:
-        refuse_misplaced(name, value)
         raise ParameterError(f"{name} must be a list of {of}, not {shown(value)}.")
     return list(value)
 

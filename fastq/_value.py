@@ -3,16 +3,19 @@
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from functools import wraps
+from types import FunctionType
 from typing import Any, Concatenate, Generic, NoReturn, ParamSpec, Self, TypeVar
 
 import numpy as np
 
 from fastq._checks import shown
 from fastq._measures import Measured, give_rng
+from fastq._types import Seed
 from fastq.errors import ParameterError
 
 T = TypeVar("T")
 S = TypeVar("S")
+V = TypeVar("V", bound="View", covariant=True)
 P = ParamSpec("P")
 
 
@@ -129,8 +132,39 @@ class Law(Value):
         give_rng(cls)
 
 
-class Model(Value, Measured):
+class Model(Value, Measured, Generic[V]):
     """A queue. Its own methods are the exact view."""
+
+    _simulated: Callable[..., V]
+    """The class of its simulated view."""
+
+    def __init_subclass__(cls) -> None:
+        if "_simulated" in vars(cls):
+            cls.simulate = _simulate_of(cls)  # type: ignore[method-assign]
+        super().__init_subclass__()
+
+    def simulate(
+        self,
+        events: int | None = None,
+        seed: Seed = None,
+        n_jobs: int = -1,
+        *,
+        precision: float | None = None,
+        statistic: str | float = "mean",
+        controls: bool = True,
+    ) -> V:
+        """The steady state by simulation, to a `precision` (1% by default) or from a budget of `events`."""
+        return self._simulated(self, events, seed, n_jobs, precision, statistic, controls)
+
+
+def _simulate_of(family: type[Model[Any]]) -> Any:
+    """`Model.simulate` under a family's name, returning its view. Studies, the manual and stores read both."""
+    shared = inspect.unwrap(Model.simulate)
+    own = FunctionType(shared.__code__, shared.__globals__, argdefs=shared.__defaults__)
+    own.__kwdefaults__, own.__module__ = shared.__kwdefaults__, family.__module__
+    own.__qualname__ = f"{family.__qualname__}.simulate"
+    own.__annotations__ = shared.__annotations__ | {"return": family._simulated}
+    return own
 
 
 class View(Measured):

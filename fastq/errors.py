@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from types import FrameType
+from typing import Any
 
 
 class FastqError(Exception):
@@ -34,9 +35,17 @@ class ApproximationWarning(UserWarning):
     """A result is not what its view promises: an approximate route, or a simulation that is too short."""
 
 
-def require_stable(load: float, stable: bool | None = None, what: str = "The queue") -> None:
-    """Raise `UnstableError` at load 1 or more. `stable` overrides that test where the load is too rounded for it."""
-    if not (load < 1 if stable is None else stable):
+_LEAST_IDLE = 2.0**-51
+"""A load of 1 on paper, such as 0.57 * 100 / 57, may miss either way by the rounding of four numbers."""
+
+
+def is_stable(idle: Any) -> Any:
+    """`idle` is 1 - load: the spare capacity as a share of the whole, to full relative accuracy if possible."""
+    return idle > _LEAST_IDLE
+
+
+def require_stable(load: float, idle: float, what: str = "The queue") -> None:
+    if not is_stable(idle):
         raise UnstableError(
             f"{what} has load {load:.10g}, so it has no steady state. Bring the load below 1, "
             "or follow it over a finite time with sample_paths().",

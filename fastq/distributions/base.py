@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from fastq import _checks as check
 from fastq._measures import accepts_rng
 from fastq._types import RandomState, ScipyLaw
+from fastq._value import lazy
 from fastq.distributions.distance import largest_gap
 from fastq.distributions.expectation import atoms_of, log_far_out, on_arrays, over_counts, over_density
+from fastq.distributions.far_tail import Edge, edge_of
 from fastq.distributions.quantiles import MOST_SOLVED_DRAWS, interpolate_draws, search_counts, solve_continuous
 from fastq.errors import AccuracyError, ParameterError, TooLargeError
 from fastq.laws.cuts import Cut
@@ -27,6 +29,8 @@ HIGHEST_MOMENT = 100
 MOST_DRAWS = 10**9
 WORST_CUMULANT_ERROR = 1e-6
 """Relative."""
+_FAR = 1e-9
+"""No law's edge comes before this tail, so ordinary questions need not look for it."""
 
 
 class Distribution(ABC):
@@ -44,7 +48,11 @@ class Distribution(ABC):
     _error = 0.0
     """Set it, or override `_estimate_error` where that is work."""
     _cuts: tuple[Cut, ...] = ()
-    """The long-tailed counts that this law was solved from tables of."""
+    """The unbounded laws that this one was solved from tables of."""
+    _faintest = 0.0
+    """The tail from which on those cuts, or the solver's own, may show. See `far_tail`."""
+    _is_summed = True
+    """Whether the moments and transforms are sums over that tail, and not formulas."""
 
     @abstractmethod
     def _cdf(self, x: Floats) -> Floats: ...
@@ -103,6 +111,17 @@ class Distribution(ABC):
         values = self._pgf(np.exp(t)) if isinstance(self, CountDistribution) else self._lst(-t)  # type: ignore[attr-defined]
         logs = np.log(values * np.exp(-t * self.mean()))
         return logs.real + 1j * np.unwrap(logs.imag)
+
+    def _cut_at(self, faintest: float, cuts: tuple[Cut, ...] = ()) -> Self:
+        self._faintest, self._cuts = faintest, cuts
+        return self
+
+    @lazy
+    def _edge(self) -> Edge | None:
+        return self._find_edge()
+
+    def _find_edge(self) -> Edge | None:
+        return edge_of(self, self._faintest) if self._faintest else None
 
     def _diverges(self, n: int) -> bool:
         """Whether a tail that was cut off makes moment n infinite. If it only matters, that is refused."""
@@ -232,6 +251,9 @@ class Distribution(ABC):
         if (asked := (flat != 0) & (values == 1)).any():
             with np.errstate(over="ignore"):
                 values[asked] = self._mgf(flat[asked])
+            if self._is_summed and (rising := (flat > 0) & (values < math.inf)).any() and (edge := self._edge):
+                for rate, value in zip(flat[rising].tolist(), values[rising].tolist()):
+                    edge.require_held("This transform", value, rate * edge.place, rate)
         return _shaped(values, points)
 
     def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
@@ -292,6 +314,12 @@ class Distribution(ABC):
             raise AccuracyError(
                 f"This law's error is {self.error:.1e}, too large for the logarithm of so small a value."
             )
+        if (
+            (faint := inside & (flat < _FAR)).any()
+            and (edge := self._edge)
+            and points.ravel()[faint].max() > edge.place
+        ):
+            edge.require_settled("This logarithm")
         with np.errstate(divide="ignore"):
             logs = np.log(flat)
         if far and (lost := inside & (flat < 1e-290)).any():
@@ -309,6 +337,9 @@ class Distribution(ABC):
             value = math.nan
         if math.isnan(value):
             raise AccuracyError(f"Order {n} is too high for this law: its terms overflow.")
+        if self._is_summed and n > 2 and value < math.inf and (edge := self._edge) and edge.place > 0:
+            size = max(abs(value), self.std() ** n if formula != self._moment else 0.0)  # a cumulant may be 0
+            edge.require_held(f"Moment {n}", size, n * math.log(edge.place), n / edge.place)
         return value
 
     def _probability(self, formula: Callable[[Floats], Floats], x: ArrayLike, below: float) -> Any:
@@ -326,7 +357,7 @@ class Distribution(ABC):
 
     def _quantiles(self, q: ArrayLike, upper: bool) -> Any:
         least = self._least_tail()
-        if type(q) is float and least < q < 1 - least:
+        if type(q) is float and max(least, _FAR) < q < 1 - least:
             return self._quantile(np.array([q]), upper)[0]
         levels = _levels("q", q)
         flat = levels.ravel()
@@ -338,8 +369,27 @@ class Distribution(ABC):
                     f"A quantile with a tail of {tail:.1e} is further out than this law's error of {self.error:.1e} "
                     f"supports. Ask for a tail of at least {least:.1e}."
                 )
+            if upper and tail < _FAR and (edge := self._edge) and flat[inside].min() < edge.tail:
+                edge.require_settled("This quantile")
             values[inside] = self._quantile(flat[inside], upper)
         return _shaped(values, levels)
+
+
+class CentredMoments(Distribution):
+    """A law that has its moments about any point, so that its variance and cumulants do not cancel."""
+
+    @abstractmethod
+    def _moment_about(self, centre: float, n: int) -> float: ...
+
+    def _moment(self, n: int) -> float:
+        return self._moment_about(0.0, n)
+
+    def _var(self) -> float:
+        return max(self._moment_about(self._moment(1), 2), 0.0)
+
+    def _cumulant(self, n: int) -> float:
+        mean = self._moment(1)
+        return self._cumulant_from([1.0, *(self._moment_about(mean, k) for k in range(1, n + 1))])
 
 
 class CountDistribution(Distribution):

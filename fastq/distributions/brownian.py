@@ -15,8 +15,8 @@ from fastq._value import lazy
 from fastq.distributions.atomic import point_mass
 from fastq.distributions.base import ContinuousDistribution
 from fastq.distributions.tabulated import ROUNDING
-from fastq.laws.quadrature import gauss_panels
 from fastq.numerics.octave_inversion import around_removable
+from fastq.numerics.quadrature import gauss_panels
 from fastq_kernels.arrays import Complexes, Floats
 
 

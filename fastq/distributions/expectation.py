@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 
 from fastq import _checks as check
 from fastq.errors import AccuracyError, ParameterError, TooLargeError
-from fastq.laws.quadrature import ORDER, gauss_panels, to_legendre, unit_rule
+from fastq.numerics.quadrature import ORDER, gauss_panels, to_legendre, unit_rule
 from fastq_kernels.arrays import Floats
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Counts whose table ends before a plain geometric tail sets in."""
+"""Counts whose table ends before a geometric tail sets in, and goes on by inverting the transform."""
 
 import math
 from collections.abc import Callable
@@ -8,46 +8,13 @@ import numpy as np
 from fastq._value import lazy
 from fastq.distributions import quantiles
 from fastq.distributions.base import CountDistribution
-from fastq.distributions.tabulated import ROUNDING, WORST_ERROR, geometric
+from fastq.distributions.tabulated import ROUNDING, require_accuracy
 from fastq.errors import AccuracyError, TooLargeError
-from fastq.numerics.moments import powers, raw_of_sum
 from fastq.numerics.octave_inversion import Line, OctaveInverse
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.numerics.tails import accumulate
 
 LARGEST_LATTICE = 1024
-
-
-class PeriodicTail:
-    """Each level is exp(-decay period) times the one a period below it."""
-
-    def __init__(self, head: Floats, period: int, decay: float) -> None:
-        self._last, self._start, self._fall = head[-period:], len(head) - period, decay * period
-        self._above = np.cumsum(np.append(0, self._last[:0:-1]))[::-1] + self._last.sum() / math.expm1(self._fall)
-
-    def chances(self, k: Floats, above: bool) -> tuple[Floats, Floats]:
-        """The sf or the pmf, and their errors."""
-        cycles, places = np.divmod(k - self._start, len(self._last))
-        values = (self._above if above else self._last)[places.astype(np.int64)] * np.exp(-self._fall * cycles)
-        return values, np.zeros(len(k))
-
-    def logarithms(self, k: Floats, above: bool) -> Floats:
-        cycles, places = np.divmod(k - self._start, len(self._last))
-        with np.errstate(divide="ignore"):
-            logs = np.log(self.chances(self._start + places, above)[0]) - self._fall * cycles
-        return np.where(cycles >= 0, logs, -math.inf)
-
-    def moment(self, n: int) -> float:
-        """E[X^n; X past the table]."""
-        period, cycles = len(self._last), geometric(self._fall)
-        steps = [cycles.moment(k) * float(period) ** k for k in range(n + 1)]
-        starts = (powers(self._start + period + place, n) for place in range(period))
-        return float(self._last @ [raw_of_sum(steps, start)[n] for start in starts]) / math.expm1(self._fall)
-
-    def pgf(self, z: Complexes) -> Complexes:
-        period = len(self._last)
-        cycle = np.power.outer(z, self._start + period + np.arange(period)) @ self._last
-        return cycle / (math.expm1(self._fall) + (1 - z**period))
 
 
 class InvertedTail:
@@ -94,16 +61,15 @@ class InvertedTail:
 class ExtendedCount(CountDistribution):
     """A table, and a tail that goes on from it. The two are compared where they overlap."""
 
-    def __init__(self, head: Floats, tail: PeriodicTail | InvertedTail, error: float) -> None:
+    def __init__(self, head: Floats, tail: InvertedTail, error: float) -> None:
         self._head, self._tail = head, tail
-        overlap = len(head) - 1 - np.arange(min(256, len(head) // 4) if isinstance(tail, InvertedTail) else 1)
+        overlap = len(head) - 1 - np.arange(min(256, len(head) // 4))
         above, errors = tail.chances(overlap.astype(float), True)
         rest = float(above[0]) if above[0] > 8 * errors[0] else min(self._extrapolated(), 8 * errors[0])
         self._sums = accumulate(head, rest)
         misses = np.abs(self._sums[1, overlap] - above)
         self._error = error + abs(math.fsum(head.tolist()) + rest - 1) + 2 * (misses + errors).max() + ROUNDING
-        if not self._error < WORST_ERROR:
-            raise AccuracyError(f"The probabilities of this law are only good to {self._error:.1e}.")
+        require_accuracy(self._error)
 
     def _extrapolated(self) -> float:
         """The mass past the table, if it went on as the power law through its last two eighths."""
@@ -137,12 +103,6 @@ class ExtendedCount(CountDistribution):
     def _pmf(self, k: Floats) -> Floats:
         return self._either(k, self._head, lambda far: self._beyond(far, False))
 
-    def _log_sf(self, x: Floats) -> Floats:
-        return self._tail.logarithms(x, True) if isinstance(self._tail, PeriodicTail) else super()._log_sf(x)
-
-    def _log_density(self, x: Floats) -> Floats:
-        return self._tail.logarithms(x, False) if isinstance(self._tail, PeriodicTail) else super()._log_density(x)
-
     def _least_tail(self) -> float:
         return self._noise
 
@@ -167,10 +127,8 @@ class ExtendedCount(CountDistribution):
         return found
 
     def _moment(self, n: int) -> float:
-        assert isinstance(self._tail, PeriodicTail)
-        return float(np.arange(len(self._head), dtype=float) ** n @ self._head) + self._tail.moment(n)
+        raise NotImplementedError("The law that this table belongs to has its moments from the transform.")
 
     def _pgf(self, z: Complexes) -> Complexes:
-        """With an inverted tail, only where that does not count."""
-        values = np.array([point ** np.arange(len(self._head)) @ self._head for point in z])
-        return values + self._tail.pgf(z) if isinstance(self._tail, PeriodicTail) else values
+        """Only where the tail does not count."""
+        return np.array([point ** np.arange(len(self._head)) @ self._head for point in z])

@@ -10,14 +10,14 @@ import math
 import numpy as np
 
 from fastq._value import lazy
-from fastq.distributions.base import ContinuousDistribution
-from fastq.distributions.panels import Panels, nodes_of
-from fastq.errors import AccuracyError
+from fastq.distributions.base import CentredMoments, ContinuousDistribution
+from fastq.laws.cuts import refuse_too_rare
 from fastq.numerics.moments import powers, raw_of_sum
+from fastq.numerics.panels import Panels, nodes_of
 from fastq_kernels.arrays import Complexes, Floats
 
 
-class IntegratedDistribution(ContinuousDistribution):
+class IntegratedDistribution(CentredMoments, ContinuousDistribution):
     """A subclass gives `_cdf`, `_sf`, `_pdf` and either `_edges` or `_tails`."""
 
     _edges: Floats
@@ -45,16 +45,6 @@ class IntegratedDistribution(ContinuousDistribution):
             moment += self._beyond * raw_of_sum(excess, powers(tails.edges[-1] - centre, n))[n]
         return moment
 
-    def _moment(self, n: int) -> float:
-        return self._moment_about(0.0, n)
-
-    def _var(self) -> float:
-        return max(self._moment_about(self._moment(1), 2), 0.0)
-
-    def _cumulant(self, n: int) -> float:
-        mean = self._moment(1)
-        return self._cumulant_from([1.0, *(self._moment_about(mean, k) for k in range(1, n + 1))])
-
     def _abscissa(self) -> float:
         return self._rate
 
@@ -72,7 +62,7 @@ class IntegratedDistribution(ContinuousDistribution):
                     total -= point * np.exp(math.log(self._beyond) - point * (end - origin)) / (point + self._rate)
                 values[i] = total * np.exp(-point * origin)
             if is_cut and point.real < 0 and not abs(terms[last]) <= 1e-11 * (1 + np.abs(terms).sum()) < math.inf:
-                raise AccuracyError("This transform rests on values too rare to have been tabulated.")
+                refuse_too_rare("This transform")
         return values
 
 

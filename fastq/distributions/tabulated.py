@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from fastq import _checks as check
 from fastq._value import lazy
-from fastq.distributions.base import CountDistribution
+from fastq.distributions.base import CentredMoments, CountDistribution
+from fastq.distributions.far_tail import Edge
 from fastq.errors import AccuracyError
+from fastq.laws.cuts import refuse_too_rare
 from fastq.numerics.moments import powers, raw_from_factorial, raw_of_sum
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.numerics.tails import accumulate, masses, probabilities, quantile_places
@@ -20,7 +22,12 @@ ROUNDING = 4e-16
 WORST_ERROR = 1e-6
 
 
-class TabulatedCount(CountDistribution):
+def require_accuracy(error: float, worst: float = WORST_ERROR) -> None:
+    if not error < worst:
+        raise AccuracyError(f"The probabilities of this law are only good to {error:.1e}.")
+
+
+class TabulatedCount(CentredMoments, CountDistribution):
     """P(X = first + step i) = head[i]. Beyond the head, mass `tail` falls by exp(-decay) at each step.
 
     `tail` defaults to the continuation of the head's last entry. With no `decay` the law ends with the head, unless
@@ -50,8 +57,7 @@ class TabulatedCount(CountDistribution):
         self._low = first if low is None else low
         self._high = high if high is not None else self._last if decay == math.inf else math.inf
         self._error = error + abs(float(np.add.reduce(head)) + self._tail - 1) + ROUNDING
-        if not self._error < worst:
-            raise AccuracyError(f"The probabilities of this law are only good to {self._error:.1e}.")
+        require_accuracy(self._error, worst)
         self._sums = accumulate(head, self._tail)
 
     def _masses(self, x: Floats, upper: bool) -> Floats:
@@ -106,16 +112,6 @@ class TabulatedCount(CountDistribution):
             moment += self._tail * raw_of_sum(steps, powers(self._last + self._step - centre, n))[n]
         return moment
 
-    def _moment(self, n: int) -> float:
-        return self._moment_about(0.0, n)
-
-    def _var(self) -> float:
-        return self._moment_about(self._moment(1), 2)
-
-    def _cumulant(self, n: int) -> float:
-        mean = self._moment(1)
-        return self._cumulant_from([1.0, *(self._moment_about(mean, k) for k in range(1, n + 1))])
-
     def _pgf(self, z: Complexes) -> Complexes:
         values = np.full(z.shape, self._head[0] * (self._first == 0), complex)
         values[z != 0] = self._exponential_sums(np.log(z[z != 0]))
@@ -137,7 +133,7 @@ class TabulatedCount(CountDistribution):
             sums[i] = terms.sum()
             cut_off = [0] * (self._low < self._first) + [-1] * (self._high > self._last and not self._tail)
             if any(abs(terms[end]) > 1e-11 * np.abs(terms).sum() > 0 for end in cut_off if w.real * (end + 0.5) < 0):
-                raise AccuracyError("This transform rests on values too rare to have been tabulated.")
+                refuse_too_rare("This transform")
         if self._tail:
             start = np.exp(math.log(self._tail) + exponents * (self._last + self._step))
             sums += start * math.expm1(-self._decay) / np.expm1(exponents * self._step - self._decay)
@@ -146,6 +142,8 @@ class TabulatedCount(CountDistribution):
 
 class DeferredCount(CountDistribution):
     """A count that is tabulated on first need. Override `_moment`, `_var`, `_pgf` or `_mgf` to do without it."""
+
+    _is_summed = False
 
     @abstractmethod
     def _tabulate(self) -> CountDistribution: ...
@@ -178,6 +176,9 @@ class DeferredCount(CountDistribution):
     def _entropy(self) -> float:
         return self._table._entropy()
 
+    def _find_edge(self) -> Edge | None:
+        return super()._find_edge() if self._faintest else self._table._edge
+
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
         return self._table._quantile(levels, upper)
 
@@ -193,6 +194,8 @@ class DeferredCount(CountDistribution):
 
 class CountWithMean(DeferredCount):
     """A count whose mean may be known without its table. The gap between the two routes to it counts as error."""
+
+    _is_summed = True
 
     def __init__(
         self, tabulate: Callable[[], CountDistribution], mean: float | None = None, high: float = math.inf

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from fastq import _checks as check
 from fastq._types import CountLike, Seed, TimesLike
-from fastq._value import Checked, Law, lazy
+from fastq._value import Law, lazy
 from fastq.errors import ParameterError, TooLargeError
 from fastq.laws.counts import LARGEST_COUNT, CountLaw, as_count
-from fastq.laws.streams import CUT, as_stream
+from fastq.laws.streams import CUT, Arrivals, Stream, as_arrivals
 from fastq.numerics.budget import require_terms
 from fastq.numerics.markov import fundamental_matrix, reachable, stationary
 from fastq_kernels.arrays import Floats, Ints
@@ -23,11 +22,12 @@ MOST_TIMES = 10**9
 _LARGEST_RATE = 1e150
 
 
-class PhasedStream(Checked):
+class PhasedStream(Arrivals):
     """A stream as models use it. `moves` is D_0 off its diagonal, and `groups[i]` is D_b for b = sizes[i]."""
 
     argument: Any = None
     """What the user wrote."""
+    takers = "a correlated stream, which only BulkServiceQueue can take; with capacity=1 it serves tasks singly"
 
     def __init__(self, moves: Floats, sizes: Ints, groups: Floats) -> None:
         used = groups.any(axis=(1, 2))
@@ -41,6 +41,11 @@ class PhasedStream(Checked):
 
     def as_argument(self) -> Any:
         return self.argument
+
+    @property
+    def size_law(self) -> CountLaw | None:
+        """Of the groups, if `sizes` is only a table of it."""
+        return getattr(self.argument, "_batch", None) or getattr(self.argument, "_size", None)
 
     @lazy
     def generator(self) -> Floats:
@@ -95,18 +100,17 @@ class PhasedStream(Checked):
 class CorrelatedStream(Law):
     """What `Modulated` and `MarkovArrivals` share."""
 
-    _phased: PhasedStream
-    _only_for = "is a correlated stream, which only BulkServiceQueue can take; with capacity=1 it serves tasks singly"
+    _stream: PhasedStream
 
     @property
     def task_rate(self) -> float:
         """The mean number of tasks in unit time."""
-        return self._phased.task_rate
+        return self._stream.task_rate
 
     @property
     def burstiness(self) -> float:
         """The variance over the mean of the number of tasks in a long time. It is 1 for a Poisson stream."""
-        return self._phased.square_rate / self.task_rate
+        return self._stream.square_rate / self.task_rate
 
     def arrival_times(self, size: int, seed: Seed = None) -> Floats:
         """The rising times of the first `size` tasks after a random instant. The tasks of a group share a time."""
@@ -118,7 +122,7 @@ class CorrelatedStream(Law):
             raise ParameterError(
                 f"seed must be a whole number of at least 0 or a generator, not {check.shown(seed)}."
             ) from None
-        return self._phased.draw(rng, size)
+        return self._stream.draw(rng, size)
 
 
 class Modulated(CorrelatedStream):
@@ -169,7 +173,7 @@ class Modulated(CorrelatedStream):
         return stream
 
     @lazy
-    def _phased(self) -> PhasedStream:
+    def _stream(self) -> PhasedStream:
         sizes, chances = self._batch.atoms(CUT)
         sizes, chances = sizes[sizes > 0], chances[sizes > 0]
         require_terms(len(sizes) * len(self._rates) ** 2, "This stream", "Count tasks in larger units.")
@@ -212,7 +216,7 @@ class MarkovArrivals(CorrelatedStream):
         _require_balance("D0", hidden, moves.sum(axis=1) + groups.sum(axis=(0, 2)))
         _require_connected("D0, D1 and the later matrices", moves + groups.sum(axis=0))
         self._define(D0=hidden, **{f"D{size}": matrix for size, matrix in zip(sizes, groups)})
-        self.__dict__["_phased"] = stream = PhasedStream(moves, np.array(sizes), groups)
+        self.__dict__["_stream"] = stream = PhasedStream(moves, np.array(sizes), groups)
         stream.argument = self
 
     def __getattr__(self, name: str) -> Any:
@@ -225,30 +229,19 @@ del MarkovArrivals.larger, MarkovArrivals.by_size  # they only kept `Value` from
 
 
 def as_phased(name: str, value: Any) -> PhasedStream:
-    """Check anything that may stand for a stream, correlated or not. A number is a Poisson rate."""
-    if isinstance(value, PhasedStream):
-        return value
-    if isinstance(value, CorrelatedStream):
-        return value._phased
-    value = check.as_mapping(name, value)
-    if isinstance(value, numbers.Real):
-        value = check.number(name, value, 0, _LARGEST_RATE)
-        sizes, rates = np.array([1]), np.array([value])
-    elif isinstance(value, Mapping) or hasattr(value, "_stream"):
-        plain = as_stream(name, value)
-        sizes, rates = plain.sizes, plain.rates
-        value = plain.as_argument() if isinstance(value, Mapping) else value
-    else:
-        raise ParameterError(
-            f"{name} must be a stream: a Poisson rate such as 120, {{size: rate}}, Batches(rate, size), "
-            f"Modulated(rates, switching) or MarkovArrivals(D0, D1). It is {check.shown(value)}. "
-            "For recorded times, use replay or Modulated.fit."
-        )
-    if not rates.any():
+    """Arrivals that have phases, or are Poisson and so have one."""
+    stream = as_arrivals(name, value, ", Modulated(rates, switching) or MarkovArrivals(D0, D1)")
+    if isinstance(stream, PhasedStream):
+        return stream
+    assert isinstance(stream, Stream)
+    if not stream.task_rate:
         raise ParameterError(f"{name} never brings a task. Give it a rate above 0.")
-    stream = PhasedStream(np.zeros((1, 1)), sizes, rates[:, None, None])
-    stream.argument = value
-    return stream
+    phased = PhasedStream(np.zeros((1, 1)), stream.sizes, stream.rates[:, None, None])
+    if isinstance(value, numbers.Real):
+        phased.argument = check.number(name, value, 0, _LARGEST_RATE)
+    else:
+        phased.argument = value if isinstance(value, Law) else stream.as_argument()
+    return phased
 
 
 def _square(name: str, value: Any, size: int | None, like: str, free_diagonal: bool = False) -> Floats:

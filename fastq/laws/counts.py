@@ -220,13 +220,26 @@ class PanjerCount(CountLaw):
 
     def pgf(self, z: Any) -> Any:
         z = np.asarray(z)
-        shift = self.excess * (z - 1)
-        if not self.order:
-            return z**self.low * np.exp(shift)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logarithm = special.log1p(-shift / self.order + 0j)  # numpy's loses digits on complex arguments
-        power = np.exp(-self.order * logarithm.real) * np.exp(-1j * self.order * logarithm.imag)
+        logarithm = self.log_excess_pgf(z - 1)
+        power = np.exp(logarithm.real) * np.exp(1j * logarithm.imag)  # so that a logarithm of -inf gives 0
         return z**self.low * (power if np.iscomplexobj(z) else power.real)
+
+    def log_excess_pgf(self, shift: Any) -> Any:
+        """log E[(1 + shift)^(X - low)], as complex numbers, where that `converges`."""
+        moved = self.excess * shift + 0j
+        if not self.order:
+            return moved
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logarithm = special.log1p(-moved / self.order)  # numpy's loses digits on complex arguments
+        return -self.order * logarithm.real - 1j * self.order * logarithm.imag
+
+    def log_mgf(self, t: Any) -> Any:
+        """log E[exp(t X)], likewise."""
+        return self.low * t + self.log_excess_pgf(np.expm1(t))
+
+    def converges(self, shift: float) -> bool:
+        """Whether the pgf is finite at 1 + shift."""
+        return self.excess * shift * self.spread < 1
 
     def sample(self, rng: np.random.Generator, size: int) -> Ints:
         if self.order < 0:
@@ -341,7 +354,6 @@ def as_count(name: str, value: Any) -> CountLaw:
     elif (found := scipy_law(name, value)) and found[1]:
         law = _from_scipy(name, found[0])
     else:
-        check.refuse_misplaced(name, value)
         raise ParameterError(
             f"{name} must be a count: a whole number, {{value: probability}}, a law such as Poisson(mean) or "
             f"Geometric(mean), or a discrete scipy.stats distribution. It is {check.shown(value)}."

@@ -36,6 +36,16 @@ class DurationLaw(Checked, ABC):
         """Weights and laws, none of them a mixture."""
         return [(1.0, self)]
 
+    @property
+    def has_power_tail(self) -> bool:
+        """If so, some moments are infinite."""
+        return False
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        """Whether the mgf is known to be infinite at every t > 0."""
+        return self.has_power_tail
+
     @abstractmethod
     def moment(self, n: int) -> float:
         """E[X^n], which may be infinite."""
@@ -148,6 +158,8 @@ class UniformDuration(ContinuousDuration):
 class LogNormalDuration(ContinuousDuration):
     """`mu` and `sigma` are the mean and standard deviation of the logarithm."""
 
+    has_heavy_tail = True
+
     def __init__(self, mean: float, std: float) -> None:
         self.mean, self.var = mean, std * std
         self.sigma = math.sqrt(math.log1p((std / mean) ** 2))
@@ -205,11 +217,13 @@ class ScipyDuration(ContinuousDuration):
     def moment(self, n: int) -> float:
         return (1.0, self.mean)[n] if n < 2 else self._moments.about(0.0, n)
 
-    @property
-    def _is_light(self) -> bool:
-        """Whether the tail's slope keeps steepening, as a lognormal's or a Weibull's does and a power's does not."""
+    @lazy
+    def has_power_tail(self) -> bool:  # type: ignore[override]
+        """A lognormal's or a Weibull's tail keeps steepening, and a power's does not."""
+        if self.high < math.inf:
+            return False
         near, middle, far = np.log(self.law.isf([1e-8, 1e-10, 1e-12]))
-        return far - middle < 0.99 * (middle - near)
+        return not far - middle < 0.99 * (middle - near)
 
     def cdf(self, x: Floats) -> Floats:
         return self.law.cdf(x)
@@ -242,6 +256,14 @@ class MixedDuration(DurationLaw):
     @property
     def parts(self) -> list[tuple[float, DurationLaw]]:
         return self._parts
+
+    @property
+    def has_power_tail(self) -> bool:
+        return any(part.has_power_tail for _, part in self._parts)
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        return any(part.has_heavy_tail for _, part in self._parts)
 
     def moment(self, n: int) -> float:
         return sum(weight * part.moment(n) for weight, part in self._parts)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fastq import _checks as check
 from fastq._value import Checked, Law
 from fastq.errors import ParameterError, TooLargeError
+from fastq.laws.streams import not_a_stream
 from fastq_kernels.arrays import Floats
 
 HIGHEST_RATE = 1e100
@@ -199,7 +200,7 @@ def as_rate(name: str, value: Any) -> RateLaw:
     elif callable(value) and not isinstance(value, type):
         law = FunctionRate(name, value)
     else:
-        check.refuse_misplaced(name, value)
+        not_a_stream(name, value)
         raise ParameterError(
             f"{name} must be a number, Periodic(mean, cos, sin, period), Piecewise(times, rates) or a function of "
             f"time. It is {check.shown(value)}."

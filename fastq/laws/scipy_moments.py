@@ -14,10 +14,10 @@ import numpy as np
 
 from fastq._value import lazy, remembered
 from fastq.errors import AccuracyError
-from fastq_kernels.arrays import Floats
+from fastq.numerics.quadrature import gauss_panels, halved
+from fastq_kernels.arrays import Bools, Floats
 
 _LEVELS = np.array([1e-12, 1e-8, 1e-5, 1e-3, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999, 0.9999])
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _MOST_PANELS = 20_000
 
 
@@ -85,25 +85,27 @@ class ScipyMoments:
 
 def _integral(function: Callable[[Floats], Floats], edges: Floats, known: float) -> float:
     """Gauss's rule on panels that are halved until that changes nothing, beside the integral plus what is `known`."""
+    settled = known
 
     def areas(left: Floats, right: Floats) -> Floats:
-        halves = (right - left)[:, None] / 2
-        return (halves * function(left[:, None] + halves * (_NODES + 1))) @ _WEIGHTS
+        x, weights = gauss_panels(left, right)
+        return (weights * function(x)).sum(axis=1)
 
-    left, right = edges[:-1], edges[1:]
-    whole = areas(left, right)
-    settled: list[float] = []
-    while len(left):
+    def examine(left: Floats, right: Floats) -> tuple[Floats, Bools]:
+        nonlocal settled
         middle = (left + right) / 2
-        left, right = np.append(left, middle), np.append(middle, right)
-        halves = areas(left, right)
-        gaps = np.abs(halves.reshape(2, -1).sum(axis=0) - whole)
-        scale = known + sum(settled) + halves.sum()
-        rough = np.tile(gaps > 1e-15 * scale, 2)
-        if rough.sum() > _MOST_PANELS:
+        whole, first, second = areas(
+            np.concatenate([left, left, middle]), np.concatenate([right, middle, right])
+        ).reshape(3, -1)
+        halves = first + second
+        gaps, scale = np.abs(halves - whole), settled + halves.sum()
+        rough = gaps > 1e-15 * scale
+        if 2 * rough.sum() > _MOST_PANELS:
             if gaps.sum() > 1e-9 * scale:
                 raise AccuracyError("This scipy.stats law is too rough for its moments to be found. Use Empirical.")
             rough[:] = False
-        settled.append(math.fsum(halves[~rough].tolist()) if math.isfinite(scale) else scale)
-        left, right, whole = left[rough], right[rough], halves[rough]
-    return sum(settled)
+        settled += halves[~rough].sum()
+        return halves, rough
+
+    parts = halved(examine, edges[:-1], edges[1:])[2] if len(edges) > 1 else np.zeros(0)
+    return math.fsum(parts.tolist()) if math.isfinite(settled) else float(parts.sum())

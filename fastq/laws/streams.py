@@ -1,31 +1,39 @@
-"""Poisson streams of batches."""
+"""Streams of arrivals, and the Poisson streams of batches that most models take."""
 
 import math
 import numbers
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastq import _checks as check
-from fastq._value import Checked, lazy
+from fastq._value import Checked, Law, lazy
 from fastq.errors import ParameterError
 from fastq.laws.counts import LARGEST_COUNT, CountLaw, FiniteCount
 from fastq.numerics.arrays import totals_at
 from fastq_kernels.arrays import Floats, Ints
 
+T = TypeVar("T")
+
 CUT = 1e-24
 """The share of batches left out of the table of a long-tailed size law."""
 
 
-class Stream(Checked):
+class Arrivals(Checked):
+    """A stream of any kind. A model or a view takes the kinds that it can, and refuses the others."""
+
+    task_rate: float
+    takers = ""
+    """What it is, and which models take it, unless all do."""
+
+
+class Stream(Arrivals):
     """Rates by batch size. `sizes` rise from 1 or more and `rates` are positive; both may be empty."""
 
     sizes: Ints
     rates: Floats
-    task_rate: float
-    """The sum of size times rate."""
 
     def __init__(self, sizes: Ints, rates: Floats, task_rate: float | None = None) -> None:
         self.sizes, self.rates = sizes, rates
@@ -121,26 +129,43 @@ def batches_stream(batches: Any, rate: float, law: CountLaw) -> Stream:
     return CutStream(batches, rate, law) if rate else _from_rates({})
 
 
-def as_stream(name: str, value: Any) -> Stream:
-    """Check anything that may stand for a stream of batches."""
+def as_arrivals(name: str, value: Any, forms: str = "") -> Arrivals:
+    """Check anything that may stand for a stream. `forms` are those that the caller takes beside the Poisson ones."""
+    if type(value) is float:
+        rate = check.number(name, value, 0, 1e290)
+        return Stream(_ONE, np.array([rate]), rate) if rate else NO_STREAM
     if type(value) is dict or isinstance(value, Mapping):
         for size, rate in value.items():
             # Plain valid entries skip the checks, which would be a fifth of the cost of solving a small queue.
             if not (type(size) is int and 0 <= size <= LARGEST_COUNT and type(rate) in _PLAIN and 0 <= rate < 1e290):
                 return _from_rates(_checked_rates(name, value))
         return _from_rates(value)
-    if isinstance(value, Stream):
+    if isinstance(value, Arrivals):
         return value
     if isinstance(value, numbers.Real):
-        return _from_rates({1: check.number(name, value, 0, 1e290)})
+        return as_arrivals(name, check.number(name, value))
     if hasattr(value, "_stream"):
         return value._stream
     if (mapping := check.as_mapping(name, value)) is not value:
-        return as_stream(name, mapping)
-    check.refuse_misplaced(name, value)
+        return as_arrivals(name, mapping)
     raise ParameterError(
-        f"{name} must be a stream: a rate, {{size: rate}} or Batches(rate, size). It is {check.shown(value)}."
+        f"{name} must be a stream: a Poisson rate such as 120, {{size: rate}}, Batches(rate, size){forms}. It is "
+        f"{check.shown(value)}. For recorded times, use replay or Modulated.fit."
     )
+
+
+def as_stream(name: str, value: Any) -> Stream:
+    """Arrivals that are Poisson."""
+    if not isinstance(stream := as_arrivals(name, value), Stream):
+        raise ParameterError(f"{name} is {stream.takers}.")
+    return stream
+
+
+def not_a_stream(name: str, value: T) -> T:
+    """For an argument that stands for the arrivals as a rate or a count: another kind of stream says where it goes."""
+    if isinstance(value, Law) and hasattr(value, "_stream"):
+        as_stream(name, value)
+    return value
 
 
 def as_departures(name: str, value: Any) -> Stream:
@@ -152,6 +177,7 @@ def as_departures(name: str, value: Any) -> Stream:
 
 
 _PLAIN = (float, int)
+_ONE = np.ones(1, np.int64)
 
 
 def _checked_rates(name: str, rates: Mapping[Any, Any]) -> dict[int, float]:

@@ -18,16 +18,16 @@ from fastq.laws.durations import (
     ContinuousDuration,
     DurationLaw,
     GammaDuration,
-    LogNormalDuration,
     ScipyDuration,
     UniformDuration,
 )
-from fastq.laws.quadrature import ORDER, gauss_panels, panel_edges, unit_rule
+from fastq.laws.quadrature import panel_edges
 from fastq.numerics.arrays import tails
 from fastq.numerics.budget import in_slices
 from fastq.numerics.exponential_sums import PANEL_PHASE, compressed
 from fastq.numerics.exponential_sums import exponential_terms as exponential_terms
 from fastq.numerics.octave_inversion import Line, points_of
+from fastq.numerics.quadrature import ORDER, gauss_panels, partial_weights
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.numerics.mixed_poisson import NEGLIGIBLE, mix_poissons
 
@@ -81,7 +81,7 @@ class DurationTransform(ABC):
         for _ in range(orders):
             areas = weights * excess
             mixtures.append(mixed_poisson_pmf(rate * x.ravel(), areas.ravel(), most)[:-1])
-            excess = tails(areas.sum(axis=1))[:, None] + areas @ shares_after()
+            excess = tails(areas.sum(axis=1))[:, None] + np.diff(edges)[:, None] * excess @ partial_weights(ORDER, 1)
         return np.array(mixtures)
 
     def has_mgf(self, t: float) -> bool:
@@ -215,13 +215,9 @@ class IntegratedTransform(DurationTransform):
     def has_mgf(self, t: float) -> bool:
         if self.law.high < math.inf:
             return True
-        if isinstance(self.law, LogNormalDuration) or self.has_power_tail:
+        if self.law.has_heavy_tail:
             return False
         raise AccuracyError("With an unbounded scipy.stats law as a service time, the mgf is known for t <= 0 only.")
-
-    @lazy
-    def has_power_tail(self) -> bool:
-        return isinstance(self.law, ScipyDuration) and self.law.high == math.inf and not self.law._is_light
 
     def _growth(self, t: float) -> Floats:
         """About the logarithm of each panel's share of the mgf."""
@@ -327,7 +323,7 @@ def _power_tail(law: ScipyDuration, x: Floats) -> Floats:
 @lru_cache(maxsize=256)
 def _loses_power_tail(law: ScipyDuration) -> bool:
     """Some of scipy's laws take their sf as 1 - cdf."""
-    if law.high < math.inf or law._is_light:
+    if not law.has_power_tail:
         return False
     x = law.isf(np.array([1e-11, 1e-12])) * 1.1
     return bool((np.abs(law.sf(x) / _power_tail(law, x) - 1) > 1e-9).any())
@@ -337,11 +333,3 @@ def _loses_power_tail(law: ScipyDuration) -> bool:
 def _laguerre_rule() -> tuple[Floats, Floats]:
     nodes, weights = special.roots_laguerre(24)
     return nodes, weights * np.exp(nodes)
-
-
-@cache
-def shares_after() -> Floats:
-    """[i, j] is the share of Gauss node i's weight that goes to the integral from node j to the panel's end."""
-    legendre, nodes = np.polynomial.legendre, 2 * unit_rule()[0] - 1
-    cardinals = legendre.legvander(nodes, ORDER - 1).T * (np.arange(ORDER) + 0.5)[:, None]
-    return -np.asarray(legendre.legval(nodes, legendre.legint(cardinals, lbnd=1)), np.float64)

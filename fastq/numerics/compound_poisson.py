@@ -13,9 +13,8 @@ import numpy as np
 from fastq._late import fft, special
 from fastq._value import lazy, remembered
 from fastq.numerics.arrays import EPSILON
-from fastq.numerics.budget import MOST_TERMS
+from fastq.numerics.budget import MOST_TERMS, require_table, run_sliced
 from fastq.numerics.convolution import convolve
-from fastq.numerics.table_budget import require_table, run_sliced
 from fastq_kernels.arrays import Floats
 from fastq_kernels.numerics.compound_poisson import chernoff, coarsen, recur, recur_in_window
 

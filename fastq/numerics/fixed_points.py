@@ -70,3 +70,9 @@ def long_run_law(step: Callable[[Floats], Floats], start: Floats) -> tuple[Float
     moved = step(law)  # a plain step rebuilds the small terms from the large
     residual = float(np.abs(moved - law).sum()) + EPSILON
     return moved.clip(0) / moved.sum(), residual / min(float(singular[singular > 1e-14 * singular[0]].min()), 1.0)
+
+
+def long_run_of_rates(step: Callable[[Floats], Floats], size: int) -> tuple[Floats, float]:
+    """`long_run_law` from state 0, for a `step` that takes no negative entries."""
+    start = step(np.eye(1, size)[0])
+    return long_run_law(lambda x: step(x.clip(0)) - step((-x).clip(0)), start / start.sum())

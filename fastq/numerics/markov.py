@@ -6,13 +6,10 @@ from that start, whatever closed classes there are, and no pivot can be 0.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fastq._late import sparse_linalg
-from fastq.errors import AccuracyError
 from fastq_kernels.arrays import Bools, Floats, Ints
 from fastq_kernels.numerics.gth import invert_leaking
 
@@ -36,28 +33,6 @@ def visits_by_threshold(below: Floats, above: Floats, below_durations: Floats, a
         for chain, durations in ((below, below_durations), (above, above_durations))
     ]
     return _shares(_visits_by_threshold(np.vstack([*versions, start])))
-
-
-def iterated_visits(step: Callable[[Floats], Floats], size: int) -> tuple[Floats, float]:
-    """The stationary law of a chain too large to write down, by GMRES, and an estimate of its total error.
-
-    `step` moves a non-negative vector on by one step.
-    """
-    start = np.zeros(size)
-    start[0] = 1
-    start = step(start)
-
-    def balance(x: Floats) -> Floats:
-        return x - step(x.clip(0)) + step((-x).clip(0)) + start * x.sum()
-
-    operator = sparse_linalg.LinearOperator((size, size), balance, dtype=float)
-    restart = min(size, 400, max(40, 20_000_000 // size))
-    visits, _ = sparse_linalg.gmres(operator, start, rtol=1e-13, restart=restart, maxiter=2)
-    correction, failed = sparse_linalg.gmres(operator, start - balance(visits), rtol=1e-2, restart=restart, maxiter=1)
-    if failed:
-        raise AccuracyError("This queue is too large and too nearly periodic for its balance equations to converge.")
-    visits = step(step((visits + correction).clip(0)))  # plain steps rebuild the small terms from the large
-    return visits / visits.sum(), 4 * float(np.abs(correction).sum())
 
 
 def _shares(visits: Floats) -> Floats:

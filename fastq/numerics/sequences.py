@@ -70,7 +70,7 @@ class TailedSequence:
 
     def between(self, low: int, high: int) -> Floats:
         """A new array of the terms from `low` up to `high`."""
-        require_terms(high - low, "This measure")
+        require_terms(high - low, "The law, with these arrivals and this service,")
         terms = np.zeros(high - low)
         first, stop = max(low, self.start), min(high, self.end)
         if first < stop:
@@ -88,7 +88,7 @@ class TailedSequence:
         """Term n moved to index n step."""
         if step == 1:
             return self
-        require_terms(len(self.head) * step, "This measure")
+        require_terms(len(self.head) * step, "The law, with these arrivals and this service,")
         head = np.zeros(len(self.head) * step)
         head[::step] = self.head
         return TailedSequence(self.start * step, head, self.decay / step, self.period * step)
@@ -118,7 +118,7 @@ class TailedSequence:
         """Only the left side may have a tail."""
         if not isinstance(other, TailedSequence):
             return TailedSequence(self.start, self.head * other, self.decay, self.period)
-        require_terms(len(self.head) + len(other.head), "This measure")
+        require_terms(len(self.head) + len(other.head), "The law, with these arrivals and this service,")
         head = convolve(self.head, other.head)
         if self.has_tail and len(other.head) > 1:
             from_tail = convolve(self.seed, other.head, len(other.head) - 1)
@@ -137,7 +137,7 @@ def total(parts: Iterable[TailedSequence]) -> TailedSequence:
     spare = longest.period if longest.has_tail else 0
     start = min(part.start for part in parts)
     end = max(part.end + (0 if part.has_tail else spare) for part in parts)
-    require_terms(end - start, "This measure")
+    require_terms(end - start, "The law, with these arrivals and this service,")
     head = np.zeros(end - start)
     for part in parts:
         terms = part.between(part.start, end) if part.has_tail else part.head

@@ -1,12 +1,14 @@
 """What a family gives to have a measure simulated. Budgets, threads, tallies, controls and intervals are shared."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from fastq.simulation.events import lane_state
 from fastq_kernels.arrays import Floats
 
 MOST_ROWS = 2048
@@ -43,9 +45,29 @@ class Rows(NamedTuple):
     lane: int = 0
 
 
-Advance = Callable[[int, bool], Iterator[Rows]]
-"""advance(rows, observed) takes sixteen lanes on by that many strides, yielding at least every few milliseconds.
-In the warm-up `observed` is false, and what is yielded is dropped."""
+class Lanes(ABC):
+    """Sixteen replications under way."""
+
+    STATE: ClassVar[tuple[str, ...]] = ()
+    """The attributes that change as they run, the generators aside: arrays, lists of arrays, or numbers."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng, self.words = rng, lane_state(rng)
+        """The generators: numpy's, and that of the vector kernels."""
+
+    @abstractmethod
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        """Go on by so many strides, yielding at least every few milliseconds.
+
+        In the warm-up `observed` is false, and what is yielded is dropped.
+        """
+
+    def copy(self, rng: np.random.Generator) -> Self:
+        """The same state, with a future of its own."""
+        twin = copy.copy(self)
+        Lanes.__init__(twin, rng)
+        twin.__dict__.update({name: copy.deepcopy(getattr(self, name)) for name in self.STATE})
+        return twin
 
 
 class Experiment(ABC):
@@ -64,7 +86,7 @@ class Experiment(ABC):
     fewest = 0.0
     """A budget that is needed for any other reason."""
     seconds = 1e-9
-    """Roughly what an event costs. It sizes the slices and the estimate of a run's length, and never a result."""
+    """Roughly what an event costs. It sizes the jobs and the first stage, and so changes the draws of a seed."""
     moments: float = math.inf
     """The highest finite moment of the noise, or 0 if there are no `motions`."""
     doubt = ""
@@ -75,7 +97,7 @@ class Experiment(ABC):
         """The events in a row of each lane, which should be `most` at most. See `prime_stride`."""
 
     @abstractmethod
-    def start(self, rng: np.random.Generator, stride: Any, controlled: bool) -> Advance:
+    def start(self, rng: np.random.Generator, stride: Any, controlled: bool) -> Lanes:
         """Sixteen fresh lanes. They need give `motions` only if `controlled`. Several threads call this at once."""
 
 

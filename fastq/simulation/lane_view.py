@@ -10,7 +10,7 @@ from fastq._value import lazy, remembered
 from fastq.distributions.simulated import SimulatedCount
 from fastq.laws import Stream
 from fastq.simulation.durations import drawn_stream
-from fastq.simulation.experiment import BOUNDLESS, MOST_ROWS, Advance, Experiment, Motion, Rows, worthwhile_stride
+from fastq.simulation.experiment import BOUNDLESS, MOST_ROWS, Experiment, Lanes, Motion, Rows, worthwhile_stride
 from fastq.simulation.lanes import LaneSystem
 from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats
@@ -69,24 +69,33 @@ class Lengths(Experiment):
         wanted = max(worthwhile_stride(self.relaxation, controlled, cheapest), 0 if controlled else cheapest / 2)
         return max(int(min(wanted, most)), 1)
 
-    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Advance:
-        step, at_once = self._system.stepper(rng, stride, controlled), max(2 * MOST_ROWS // self._system.nodes, 16)
-        projections = [self._system.projection(node) for node in self._nodes] if controlled else []
-        variances = [np.repeat(stride * variance, LANES).reshape(-1, 1, LANES) for _, variance in projections]
-
-        def advance(rows: int, observed: bool) -> Iterator[Rows]:
-            for done in range(0, rows, at_once):
-                levels, noise = step(min(at_once, rows - done))
-                if not observed:
-                    yield Rows()
-                    continue
-                motions = [Motion(_along(d, levels), _along(d, noise), v) for (d, _), v in zip(projections, variances)]
-                yield self._observe(rng, levels[:, :-1])._replace(motions=motions)
-
-        return advance
+    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Lanes:
+        return _Levels(self, rng, stride, controlled)
 
     def _observe(self, rng: np.random.Generator, levels: Floats) -> Rows:
         return Rows([levels[node] for node in self._nodes])
+
+
+class _Levels(Lanes):
+    STATE = ("levels",)
+
+    def __init__(self, experiment: Lengths, rng: np.random.Generator, stride: int, controlled: bool) -> None:
+        super().__init__(rng)
+        self._experiment, self._system, self._stride = experiment, experiment._system, stride
+        self.levels = np.zeros((self._system.nodes + 2, LANES), np.int64)
+        projections = [self._system.projection(node) for node in experiment._nodes] if controlled else []
+        self._controls = [(d, np.repeat(stride * v, LANES).reshape(-1, 1, LANES)) for d, v in projections]
+
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        at_once = max(2 * MOST_ROWS // self._system.nodes, 16)
+        for done in range(0, rows, at_once):
+            count = min(at_once, rows - done)
+            levels, noise = self._system.run(self, self.levels, self._stride, count, bool(self._controls))
+            if not observed:
+                yield Rows()
+                continue
+            motions = [Motion(_along(d, levels), _along(d, noise), variance) for d, variance in self._controls]
+            yield self._experiment._observe(self.rng, levels[:, :-1])._replace(motions=motions)
 
 
 def _along(directions: Floats, values: Floats) -> Floats:
@@ -116,7 +125,7 @@ class Tagged(Lengths):
         spaced = 0.0 if controlled else min(self.relaxation / 4, most)
         return max(int(min(3 * self._steps, 3000 * most)), int(spaced), 1) * 4 / 3
 
-    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Advance:
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Lanes:
         return super().start(rng, round(stride * 3 / 4), controlled)
 
     def _observe(self, rng: np.random.Generator, levels: Floats) -> Rows:

@@ -1,7 +1,7 @@
 """The lane simulator of batch queues and their networks, written from the rules of the events alone."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +14,7 @@ from fastq.laws.streams import CutStream
 from fastq.numerics.arrays import totals_at
 from fastq.simulation.durations import LARGEST_SIZE, drawn_stream
 from fastq.simulation.events import event_table, lane_state
-from fastq.simulation.experiment import finite_order
+from fastq.simulation.experiment import Lanes, finite_order
 from fastq.simulation.paths import PathRequest
 from fastq.simulation.threads import Job
 from fastq_kernels.arrays import Floats, Ints
@@ -93,20 +93,15 @@ class LaneSystem:
         """About what a step of one lane costs."""
         return (0.25e-9, 0.3e-9 * (1 + self.nodes), 3e-9)[self.program[1].kind]
 
-    def stepper(self, rng: np.random.Generator, stride: int, noisy: bool) -> Callable[[int], tuple[Floats, Floats]]:
-        """step(rows) gives levels[node, row, lane], before each stride and after the last, and the strides' noise."""
+    def run(self, owner: Lanes, levels: Ints, stride: int, rows: int, noisy: bool) -> tuple[Floats, Floats]:
+        """Move levels[node, lane] on. Gives them as [node, row, lane], before each stride and after the last, and the
+        strides' noise. `levels` has two more nodes, for the outside."""
         table, dynamics = self.program
-        run, dynamics = _KERNELS[dynamics.kind], dynamics._replace(noisy=noisy)
-        state, levels = lane_state(rng), np.zeros((self.nodes + 2, LANES), np.int64)
-        means = -stride * self._drift[:, None, None]
-
-        def step(rows: int) -> tuple[Floats, Floats]:
-            out, noise = np.empty((self.nodes, rows + 1, LANES)), np.empty((self.nodes, rows, LANES))
-            out[:, 0], noise[:] = levels[:-2], means
-            run(rng, state, table, dynamics, levels, stride, out, noise)
-            return out, noise
-
-        return step
+        out, noise = np.empty((self.nodes, rows + 1, LANES)), np.empty((self.nodes, rows, LANES))
+        out[:, 0], noise[:] = levels[:-2], -stride * self._drift[:, None, None]
+        dynamics = dynamics._replace(noisy=noisy)
+        _KERNELS[dynamics.kind](owner.rng, owner.words, table, dynamics, levels, stride, out, noise)
+        return out, noise
 
     def projection(self, node: int) -> tuple[Floats, Floats]:
         """Two directions for the controls of a node's measures, and the variance of a step's noise along them.

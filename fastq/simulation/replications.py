@@ -81,12 +81,12 @@ def run_job(
     experiment: Experiment, plan: Plan, report: Callable[[float], None], rng: np.random.Generator
 ) -> Job[Record]:
     """`report` hears of the events as they are done."""
-    advance = experiment.start(rng, plan.stride, plan.degree > 0)
+    lanes = experiment.start(rng, plan.stride, plan.degree > 0)
     record = Record([Tally(scale, plan.replications, plan.batches) for scale in experiment.scales], [], None)
     at_once = int(min(max(_SLICE_SECONDS / (LANES * plan.stride * experiment.seconds), 1), MOST_ROWS))
     for batch in range(-1, plan.batches):
         for rows in _slices(plan.warm_up if batch < 0 else plan.rows, at_once):
-            for seen in advance(rows, batch >= 0):
+            for seen in lanes.advance(rows, batch >= 0):
                 if batch >= 0:
                     for tally, samples in zip(record.tallies, seen.samples):
                         tally.add(samples, seen.weights, seen.lane, batch)

@@ -1,6 +1,5 @@
 """What exact queues would say of the traffic. Replay decides, so they are only a comparison."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,9 +8,7 @@ import numpy as np
 
 from fastq.errors import FastqError, UnstableError
 from fastq.laws.correlated import Modulated
-from fastq.laws.named import Poisson
 from fastq.models.bulk_service import BulkServiceQueue
-from fastq.models.threshold import ThresholdQueue
 from fastq.models.threshold.recorded import Pool
 from fastq.tune.search import Setting
 from fastq.tune.service import Service
@@ -19,8 +16,6 @@ from fastq_kernels.arrays import Floats
 
 MODELS = {"poisson": "Poisson arrivals at the same rate", "modulated": "a fitted Modulated stream"}
 
-_SLOTS_PER_SERVICE = 25
-_MOST_WORK = 5e5  # capacity times slots: a comparison is not worth more than a few seconds
 _LARGEST_CAPACITY = 1024
 _MOST_FITTED = 20_000
 _STRETCHES = 20
@@ -41,9 +36,8 @@ def compare(times: Floats, service: Service, setting: Setting, pool: Pool) -> di
     if len(times) < 20 or not times[-1]:
         return dict.fromkeys(MODELS, "the trace is too short")
     rate = (len(times) - 1) / float(times[-1])
-    slotted = predict(rate, service, setting) if pool.buffer is None else None
     return {
-        "poisson": slotted or _solved(lambda: (rate, 1, rate), service, setting, pool),
+        "poisson": _solved(lambda: (rate, 1, rate), service, setting, pool),
         "modulated": _solved(lambda: _fitted(times), service, setting, pool),
     }
 
@@ -81,26 +75,3 @@ def _solved(
         return "the load is 1 or more"
     except FastqError:
         return "there is no exact solution at this setting"
-
-
-def predict(rate: float, service: Service, setting: Setting) -> Prediction | None:
-    """Poisson arrivals, in slots. None if the service is random, or the model unstable or too large."""
-    slot = service.scale / _SLOTS_PER_SERVICE
-    timeout = None if setting.timeout is None else round(setting.timeout / slot)
-    lengths = [service(size).mean / slot for size in range(1, setting.capacity + 1)]
-    work = setting.capacity * max(*lengths, timeout or 0)
-    if service.is_random or min(lengths) < 1 or work > _MOST_WORK or setting.capacity > _LARGEST_CAPACITY:
-        return None
-
-    def slots(size: int) -> dict[int, float]:
-        """Split between its two neighbours, to keep the mean."""
-        share, whole = math.modf(round(lengths[size - 1], 9))
-        return {int(whole): 1 - share, int(whole) + 1: share}
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            queue = ThresholdQueue(Poisson(rate * slot), slots, setting.capacity, setting.threshold, timeout)
-            latency = queue.sojourn_time()
-            return Prediction(latency.mean() * slot, float(latency.ppf(0.99)) * slot)
-    except FastqError:
-        return None

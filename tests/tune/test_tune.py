@@ -9,8 +9,9 @@ from typer.testing import CliRunner
 
 import fastq as fq
 from fastq.cli import app
+from fastq.models.threshold.recorded import Pool
 from fastq.tune.advice import advise
-from fastq.tune.models import predict
+from fastq.tune.models import compare
 from fastq.tune.search import SEED, Scorer, Setting, all_settings, block_cuts
 from fastq.tune.service import Service
 from fastq.tune.trace import Trace
@@ -82,11 +83,12 @@ def test_a_target_holds_on_fresh_traffic():
     assert fresh.busy_fraction < 0.5 * advice.scores[advice.no_waiting].busy_fraction
 
 
-def test_the_slot_model_agrees_on_poisson_traffic():
-    service, setting = Service(SERVICE, 16), Setting(16, 6, 0.108)
-    latency = fq.replay(poisson(30, 200_000), service, *setting).sojourn_time()
-    assert predict(30, service, setting) == pytest.approx((latency.mean(), latency.ppf(0.99)), rel=0.02)
-    assert predict(1000, service, setting) is None
+def test_the_exact_model_agrees_on_poisson_traffic():
+    service, setting, times = Service(SERVICE, 16), Setting(16, 6, 0.108), poisson(30, 200_000)
+    latency = fq.replay(times, service, *setting).sojourn_time()
+    predicted = compare(times - times[0], service, setting, Pool())["poisson"]
+    assert predicted == pytest.approx((latency.mean(), latency.ppf(0.99)), rel=0.01)
+    assert compare(np.arange(100) / 1000, service, setting, Pool())["poisson"] == "the load is 1 or more"
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The threshold queue by brute force: the chain of its slot rule, cut at a longest queue, and a tagged customer.
+"""The threshold queue by brute force: the chain of its slot rule, cut at a longest queue, and a tagged task.
 
 Laws are {value: probability}, and `service` is a function from batch size to one.
 """
@@ -25,7 +25,7 @@ class Twin:
         self.cut_off = self.chances[self.waiting > longest - capacity].sum()
 
     def _join(self, ages, arrived):
-        """The ages of the newest threshold - 1 customers, a slot later. With more waiting, no age matters."""
+        """The ages of the newest threshold - 1 tasks, a slot later. With more waiting, no age matters."""
         if self.timeout == math.inf:
             return ()
         ages = tuple(min(age + 1, self.timeout) for age in ages) + (0,) * arrived
@@ -111,7 +111,7 @@ class Twin:
         return tables, joint.sum(axis=2)
 
     def _a_slot_later(self, masses):
-        """The last two axes are the size of the tagged customer's batch and the age of its oldest."""
+        """The last two axes are the size of the tagged task's batch and the age of its oldest."""
         grown, older = np.zeros(masses.shape), np.zeros(masses.shape)
         for arrived, chance in self.arrivals.items():
             for size in range(self.capacity + 1):
@@ -121,7 +121,7 @@ class Twin:
         return older
 
     def _ends_of_backlog(self):
-        """[w, size, oldest age]: w slots after it joins, the server is free and the tagged customer's batch is next."""
+        """[w, size, oldest age]: w slots after it joins, the server is free and the tagged task's batch is next."""
         capacity, rate = self.capacity, sum(arrived * chance for arrived, chance in self.arrivals.items())
         found = defaultdict(float)
         for (before, old_ages, _, left), chance in zip(self.states, self.chances):

@@ -160,11 +160,10 @@ def _tilted_excess(stream: CutStream, tilt: float) -> float:
     """The sum of s[k] (exp(tilt k) - 1), which is infinite where it cannot be summed."""
     law = stream.law
     if isinstance(law, PanjerCount):
-        shift = law.excess * math.expm1(min(tilt, 700))
-        if shift * law.spread >= 1:
-            return math.inf
-        logarithm = tilt * law.low + (-law.order * math.log1p(-shift / law.order) if law.order else shift)
-        return stream.rate * math.expm1(min(logarithm, 700))
+        tilt = min(tilt, 700)
+        return (
+            stream.rate * math.expm1(min(law.log_mgf(tilt).real, 700)) if law.converges(math.expm1(tilt)) else math.inf
+        )
     if (table := _tilted_logs(stream, tilt)) is None:
         return math.inf
     return math.exp(min(special.logsumexp(table[1], b=-np.expm1(-tilt * table[0])), 700))

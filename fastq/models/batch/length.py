@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from fastq._value import lazy
+from fastq.distributions.far_tail import FAINTEST
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import TooLargeError
 from fastq.models.batch.ladder import Ladder, fft_convolve
@@ -31,7 +32,7 @@ class QueueLength(DeferredCount):
         """`tails` has what the table of the batch sizes lacks."""
         self._ladder, self._tails, self._step = ladder, tails, ladder.step
         if tails is not None:
-            self._cuts = cuts_of(tails._arrivals)
+            self._cut_at(FAINTEST if isinstance(tails, UncutTransforms) else 0.0, cuts_of(tails._arrivals))
         self._empty, self._mean, self._variance = ladder_sums(ladder.heights, ladder.decay)
 
     def _moment(self, n: int) -> float:

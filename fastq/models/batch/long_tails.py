@@ -14,14 +14,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastq._late import fft, optimize, special
+from fastq._late import fft, optimize
 from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
+from fastq.distributions.far_tail import FAINTEST
 from fastq.distributions.tabulated import WORST_ERROR
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
 from fastq.laws.counts import PanjerCount
-from fastq.laws.cuts import Cut
+from fastq.laws.cuts import Cut, refuse_too_rare
 from fastq.laws.positions import Position, place_weights
 from fastq.laws.streams import CUT, CutStream
 from fastq.models.batch.counted_delay import CountedSojourn, far_moment
@@ -104,9 +105,8 @@ class UncutTransforms:
         """B(z) - 1 at z = exp(logs)."""
         law = self._arrivals.law
         if not isinstance(law, PanjerCount):
-            raise AccuracyError("This transform rests on batches too rare to have been tabulated.")
-        shift = law.excess * np.expm1(logs)
-        return np.expm1(law.low * logs + (-law.order * special.log1p(-shift / law.order) if law.order else shift))
+            refuse_too_rare("This transform", "batches")
+        return np.expm1(law.log_mgf(logs))
 
     def length(self, logs: Complexes, short: Floats, at: Callable[[Floats], Complexes]) -> Complexes:
         """E[z^N] at z = exp(logs). `short` is the pmf below the largest departure; `at` sums a series in 1 / z."""
@@ -153,6 +153,8 @@ class UncutTransforms:
 class LongTailedSojourn(ContinuousDistribution):
     """The sojourn time of the tabulated queue, with the moments and transforms of the true one."""
 
+    _is_summed = False
+
     def __init__(
         self,
         tabulated: ContinuousDistribution,
@@ -165,6 +167,7 @@ class LongTailedSojourn(ContinuousDistribution):
         self._tabulated, self._length, self._tails = tabulated, length, tails
         self._position, self._geometric = position, geometric
         self._cuts = cuts_of(tails._arrivals, position is not None)
+        self._faintest = FAINTEST if isinstance(tails, UncutTransforms) else 0.0
         self._lumping = tails.error if isinstance(tails, PowerLaw) else 0.0
 
     @property
@@ -221,7 +224,7 @@ class LongTailedSojourn(ContinuousDistribution):
         values[~uncut] = self._trusted._lst(s[~uncut])
         if uncut.any():
             if self._position is None or not isinstance(tails := self._tails, UncutTransforms):
-                raise AccuracyError("This transform rests on batches too rare to have been tabulated.")
+                refuse_too_rare("This transform", "batches")
             short = None if self._geometric else self._length.pmf(np.arange(tails._departures.largest))
             values[uncut] = [tails.sojourn(point, self._position, short) for point in s[uncut].tolist()]
         return values

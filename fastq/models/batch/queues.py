@@ -36,7 +36,8 @@ _LARGEST_CHAINED = 400
 """Behind larger batches, a sojourn time is quicker from the count of tasks ahead."""
 
 
-class BatchModel(Model):
+class BatchModel(Model[SimulatedBatchQueue]):
+    _simulated = SimulatedBatchQueue
     arrivals: dict[int, float]
     departures: dict[int, float]
     _arrivals: Stream
@@ -91,19 +92,6 @@ class BatchModel(Model):
         """The Brownian limit, in this queue's own units."""
         return BatchHeavyTraffic(self)
 
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedBatchQueue:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
-        return SimulatedBatchQueue(self, events, seed, n_jobs, precision, statistic, controls)
-
     def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, from `initial` tasks at time 0, as [replication, time]."""
         return self._lanes.paths(path_request(times, replications, seed), starting_levels(initial, 1))[:, :, 0]
@@ -113,9 +101,7 @@ class BatchModel(Model):
         return decay.spare_capacity(self._arrivals, self._departures)
 
     def _require_stable(self) -> None:
-        # Rates that balance on paper, such as 0.1 * 3 and 0.3, may miss by a rounding error either way.
-        if self._spare <= EPSILON * self._departures.task_rate:
-            require_stable(self.load, False)
+        require_stable(self.load, self._spare / self._departures.task_rate)
 
     @lazy
     def _length(self) -> CountDistribution:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 class SimulatedBatchQueue(LaneView):
     """A batch queue in steady state, by simulation.
 
+    An event is an arrival or a departure.
+
     >>> run = fq.BatchQueue(arrivals={1: 200}, departures={1: 250}).simulate(events=10**7, seed=1)
     >>> low, high = run.number_in_system().confidence_interval()
     >>> 3.9 < low < 4 < high < 4.1

@@ -61,15 +61,15 @@ class Boundary:
 
     def _settle(self, x: Floats) -> None:
         server, c = self.server, self.server.capacity
-        self.partial, self.fresh = x[:c], x[c:]
-        _, self.ends, self.dormant, self._begun = self._next(x)
+        self.partial, self.overshoot = x[:c], x[c:]
+        _, self.ends, self.dormant, self._run_starts = self._next(x)
         self.dormant = self.dormant.clip(0)
-        self.full, self._left_behind = self._runs.totals(self._begun)
+        self.full, self._left_behind = self._runs.totals(self._run_starts)
         serving = server.means @ server.by_law(self.partial).sum(axis=1) + server.means[0] * self.full.sum()
         self._duration = float(self.dormant.sum() + serving)
 
     def _scale(self, factor: float) -> None:
-        for name in ("partial", "fresh", "ends", "dormant", "_begun", "full", "_left_behind"):
+        for name in ("partial", "overshoot", "ends", "dormant", "_run_starts", "full", "_left_behind"):
             setattr(self, name, getattr(self, name) * factor)
 
     def _next(self, x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -79,13 +79,13 @@ class Boundary:
             ending = np.tensordot(by_law[0], server.arrived, 1)
         else:
             ending = server.mix(None, server.during.T @ by_law)
-        ends, begun = self._runs.run(ending, x[c:])
+        ends, run_starts = self._runs.run(ending, x[c:])
         late = None
         if self._freed:
-            left = self._runs.leftovers(begun, (self._levels + 1) * c + 2)
+            left = self._runs.leftovers(run_starts, (self._levels + 1) * c + 2)
             late = product(self._freed(Starts(by_law, x[c:], ends, left)), self._in_timeout)
         following, dormant = self._next_starts(ends, late)
-        return following, ends, dormant, begun
+        return following, ends, dormant, run_starts
 
     def _next_starts(self, ends: Floats, late: Floats | None) -> tuple[Floats, Floats]:
         server, c, low = self.server, self.server.capacity, self.server.threshold
@@ -111,13 +111,13 @@ class Boundary:
     @lazy
     def left(self) -> Leftovers:
         """L."""
-        left = self._runs.leftovers(self._begun)
+        left = self._runs.leftovers(self._run_starts)
         left.error += float(np.abs(left.total - self.full).sum() / self.batches.sum())
         return left
 
     @lazy
     def starts(self) -> Starts:
-        return Starts(self.server.by_law(self.partial), self.fresh, self.ends, self.left)
+        return Starts(self.server.by_law(self.partial), self.overshoot, self.ends, self.left)
 
     @lazy
     def while_busy(self) -> Floats:
@@ -127,7 +127,7 @@ class Boundary:
         table = self.server.mix(None, self.server.so_far.T @ by_law)
         if self.server.buffer is None:
             return table
-        behind = self.server.mix(self._begun, self.server.so_far[0])
+        behind = self.server.mix(self._run_starts, self.server.so_far[0])
         return padded(table, self.server.buffer + 1) + padded(behind, self.server.buffer + 1)
 
     @lazy

@@ -7,12 +7,16 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fastq._value import lazy
-from fastq.laws.quadrature import gauss_panels, subdivided, to_legendre
+from fastq.distributions.far_tail import Edge
 from fastq.numerics.budget import require_terms
-from fastq_kernels.arrays import Complexes, Floats, Ints
+from fastq.numerics.panels import series_of
+from fastq.numerics.quadrature import gauss_panels, halved, subdivided
+from fastq_kernels.arrays import Bools, Complexes, Floats, Ints
 
 ORDER = 10
 _MOST_HALVINGS = 70
+_FAINTEST = 1e-14
+"""The tables behind a curve are cut at 1e-20 to 1e-22 of their mass, and summed over many levels."""
 
 
 class Curve:
@@ -33,24 +37,31 @@ class Curve:
         splits: int = 1000,
     ) -> "Curve":
         """Halve panels, about `splits` times at most, until their highest terms are under the tolerance."""
-        left, right = edges[:-1], edges[1:]
-        lefts, kept, error, budget = [], [], 0.0, 4 * len(edges) + splits
-        for count in range(_MOST_HALVINGS + 1):
-            values = function(gauss_panels(left, right, ORDER)[0].ravel()).reshape(len(left), ORDER, -1)
-            terms = to_legendre(ORDER).T @ values
-            misses = np.abs(terms[:, -2:]).sum(axis=(1, 2)) / 2
-            rough = misses > tolerance * np.clip(1e3 * np.abs(terms[:, 0]).sum(axis=1), 1e-2, 1)
+        budget = 4 * len(edges) + splits
+
+        def examine(left: Floats, right: Floats) -> tuple[Floats, Bools]:
+            nonlocal budget
+            terms = series_of(function(gauss_panels(left, right, ORDER)[0].ravel()).reshape(len(left), ORDER, -1))
+            # Where the functions are under a thousandth, the tolerance falls with them, by a hundred at most.
+            rough = _misses(terms) > tolerance * np.clip(1e3 * np.abs(terms[:, 0]).sum(axis=1), 1e-2, 1)
             budget -= int(rough.sum())
-            rough &= budget > 0 and count < _MOST_HALVINGS
-            error = max(error, misses[~rough].max(initial=0.0))
-            lefts.append(left[~rough])
-            kept.append(terms[~rough])
-            if not rough.any():
-                break
-            middle = (left + right)[rough] / 2
-            left, right = np.append(left[rough], middle), np.append(middle, right[rough])
-        order = np.argsort(starts := np.concatenate(lefts))
-        return cls(np.append(starts[order], edges[-1]), np.concatenate(kept)[order], period, fall, error)
+            return terms, rough & (budget > 0)
+
+        left, _, terms = halved(examine, edges[:-1], edges[1:], _MOST_HALVINGS)
+        return cls(np.append(left, edges[-1]), terms, period, fall, float(_misses(terms).max()))
+
+    def edge(self) -> Edge | None:
+        """Where the functions' sum, which is a tail, is too small to be trusted."""
+        means, middles = self.terms[:, 0].sum(axis=1), (self.edges[:-1] + self.edges[1:]) / 2
+        level = _FAINTEST * means[0]
+        if not means[-1] < level:  # the tail takes over first
+            return None
+        last = int(np.argmax(means < level))
+        earlier = int(np.argmax(means < min(1e4 * level, means[0]))) - 1
+        if not means[last] > 0:  # it ends, as a bounded wait does
+            return None
+        places, tails = (middles[earlier], middles[last]), (means[earlier], means[last])
+        return Edge.between(places, tails, self.fall / self.period if self.has_tail else math.inf)
 
     def periods_back(self, times: Floats) -> Floats:
         """How many periods each time must be moved back to lie before the end."""
@@ -71,7 +82,7 @@ class Curve:
         if self.has_tail and high > self.end:
             first, last = self.periods_back(np.array([low, high]))
             repeated = edges[edges >= self.end - self.period * (1 + 1e-12)]
-            require_terms((last - first + 1) * len(repeated) * 30, "This measure")
+            require_terms((last - first + 1) * len(repeated) * 30, "The delay at so long a time")
             edges = np.append(edges, np.add.outer(np.arange(max(first, 1), last + 1) * self.period, repeated[1:]))
         return np.concatenate([[low], edges[(edges > low) & (edges < high)], [high]])
 
@@ -119,3 +130,7 @@ class Curve:
         faint = np.cumsum(sizes[::-1])[::-1] < 1e-15 * sizes.sum()
         sizes = sizes * np.abs(factors)
         return factors @ areas, float(sizes[faint].sum() / (sizes.sum() or 1.0))
+
+
+def _misses(terms: Floats) -> Floats:
+    return np.abs(terms[:, -2:]).sum(axis=(1, 2)) / 2

@@ -144,12 +144,12 @@ class Waits:
     def mismatch(self) -> float:
         """Those who do not wait are also those who wake a dormant server and fit into its batch."""
         server, stream, dormant = self.server, self.server.stream, self.boundary.dormant
-        if min(law.low for law in server.laws[:1]) == 0:
+        if server.laws[0].cdf(np.zeros(1))[0] > 0:  # then a task may also start at once behind a service of no length
             return 0.0
         counts = np.arange(max(server.threshold - stream.largest, 0), server.threshold)[:, None]
         fitting = np.minimum(stream.sizes, server.capacity - counts) * (counts + stream.sizes >= server.threshold)
-        at_once = (dormant[counts[:, 0]] * (fitting @ stream.groups.sum(axis=2))).sum() / self.boundary.served
-        return abs(float(self.longer(np.zeros(1), np.array([WHOLE])).sum() + at_once) - 1)
+        unwaiting = (dormant[counts[:, 0]] * (fitting @ stream.groups.sum(axis=2))).sum() / self.boundary.served
+        return abs(float(self.longer(np.zeros(1), np.array([WHOLE])).sum() + unwaiting) - 1)
 
 
 def solve_waits(boundary: Boundary) -> Waits:

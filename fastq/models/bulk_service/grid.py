@@ -18,11 +18,11 @@ from fastq._late import fft, special
 from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws.durations import AtomDuration
-from fastq.laws.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq.laws.transforms import DurationTransform, accurate_sf
 from fastq.models.bulk_service.server import Server
 from fastq.numerics.arrays import tails
 from fastq.numerics.budget import require_terms, require_work
+from fastq.numerics.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq_kernels.arrays import Floats
 
 T = TypeVar("T")
@@ -50,7 +50,7 @@ class Grid:
         self.order = 2 * DEGREES + math.ceil(1.25 * self.mean)
         self.work = 0.0
         """The operations spent on this grid, which users of it add to."""
-        require_terms(len(server.laws) * self.panels * self.order, "This measure")
+        require_terms(len(server.laws) * self.panels * self.order, "The grid in time for this service")
 
     @lazy
     def masses(self) -> Floats:
@@ -105,8 +105,8 @@ class Grid:
         span, kept = len(through), min(kept, self.panels)
         work = length * channels * DEGREES * (kept * outputs / 32 + self.panels * span / 8)
         self.work += work + self.panels * 2e5
-        require_work(work, "This measure")
-        require_terms(kept * DEGREES * outputs, "This measure")
+        require_work(work, "The grid in time for this service")
+        require_terms(kept * DEGREES * outputs, "The grid in time for this service")
         out, state, live = np.empty((kept, DEGREES, outputs)), np.zeros((2 * span + length, channels)), 0
         windows = np.lib.stride_tricks.sliding_window_view(state, span, axis=0)
         block = np.zeros((_BLOCK, DEGREES, length, channels))
@@ -147,7 +147,7 @@ class Grid:
         shift, terms = self.shift, terms[:, :panels]
         while len(terms) > 1:
             length = min(terms.shape[1] + len(shift) - 1, panels)
-            require_terms(len(terms) * length * terms[0, 0].size / 2, "This measure")
+            require_terms(len(terms) * length * terms[0, 0].size / 2, "The grid in time for this service")
             self.work += 150.0 * len(terms) * length * terms[0, 0].size
             paired = np.zeros(((len(terms) + 1) // 2, length, *terms.shape[2:]))
             paired[:, : terms.shape[1]] = terms[::2]

@@ -1,4 +1,4 @@
-"""Runs of full batches.
+"""Runs of full batches, by a matrix Wiener-Hopf factorization.
 
 With A(z) the arrivals in a full service and c the capacity, the Wiener-Hopf factors are
 
@@ -47,7 +47,7 @@ class Leftovers:
 
     def between(self, low: int, high: int) -> Floats:
         """The counts from `low` to `high`, of which the last holds all higher ones."""
-        require_terms((high - low) * self.head.shape[1], "This measure")
+        require_terms((high - low) * self.head.shape[1], "The number waiting, with these arrivals,")
         if not self.has_tail or high < len(self.head):
             table = padded(self.head[low:], high + 1 - low)
             table[-1] = self._sums[high] if high < len(self.head) else 0.0
@@ -63,7 +63,7 @@ class Leftovers:
 
 
 class Ladder:
-    """The factors, for a queue with no buffer."""
+    """The matrix Wiener-Hopf factors, for a queue with no buffer."""
 
     def __init__(self, server: Server) -> None:
         self._server, c, m = server, server.capacity, server.phases
@@ -102,34 +102,34 @@ class Ladder:
         in_slices(blocks.fold, tables.shape[1] - lowest, len(tables) * ladder.size, flat, ladder)
         return flat.reshape(tables.shape)
 
-    def run(self, ending: Floats, fresh: Floats) -> tuple[Floats, Floats]:
-        """Serve full batches, from services that end with `ending` waiting and full starts that leave `fresh`.
+    def run(self, ending: Floats, overshoot: Floats) -> tuple[Floats, Floats]:
+        """Serve full batches, from services that end with `ending` waiting and full starts that leave `overshoot`.
 
-        Gives the ends of the runs, and what the other methods take as `begun`.
+        Gives the ends of the runs, and `run_starts`: the full starts at which the number left is at a new low.
         """
         c = self._server.capacity
-        table = padded(ending, max(len(ending), c + len(fresh)))
-        table[c : c + len(fresh)] += fresh
+        table = padded(ending, max(len(ending), c + len(overshoot)))
+        table[c : c + len(overshoot)] += overshoot
         table = self._folded(table[None], self._ladder, c)[0]
         return table[:c], table[c:]
 
-    def totals(self, begun: Floats) -> tuple[Floats, float]:
+    def totals(self, run_starts: Floats) -> tuple[Floats, float]:
         """The sum of L(j) by phase, and the sum of j L(j)."""
         returns = self._returns
         visits = np.linalg.inv(np.eye(len(returns)) - returns.sum(axis=1))
-        total = begun.sum(axis=0) @ visits
-        weighted = np.arange(len(begun)) @ begun + total @ (np.arange(returns.shape[1]) @ returns)
+        total = run_starts.sum(axis=0) @ visits
+        weighted = np.arange(len(run_starts)) @ run_starts + total @ (np.arange(returns.shape[1]) @ returns)
         return total, float(weighted @ visits.sum(axis=1))
 
-    def leftovers(self, begun: Floats, most: float = math.inf) -> Leftovers:
+    def leftovers(self, run_starts: Floats, most: float = math.inf) -> Leftovers:
         """L, until it is geometric or negligible, or as far as `most` counts."""
         c = self._server.capacity
-        blocks_of_half = -(-max(len(begun), self._returns.shape[1]) // c)
+        blocks_of_half = -(-max(len(run_starts), self._returns.shape[1]) // c)
         while True:
             half = blocks_of_half * c
             length = int(min(2 * half + c, most))
             require_terms(length * len(self._stays), "This queue, whose phases or groups take long to average out,")
-            table = padded(begun, length)
+            table = padded(run_starts, length)
             in_slices(blocks.renew, length, self._rises.size, table.reshape(1, -1), self._stays, self._rises)
             sizes = np.abs(table)
             if length == most or not sizes[half:].any():
@@ -168,7 +168,7 @@ class Ladder:
 
 
 class BufferedRuns:
-    """What `Ladder` does, for a queue with a buffer. Here `begun` is L itself."""
+    """What `Ladder` does, for a queue with a buffer. Here `run_starts` is L itself."""
 
     error = 0.0
 
@@ -195,15 +195,15 @@ class BufferedRuns:
         work = (self._below + m) * (width * m - self._below)
         in_slices(blocks.eliminate, len(self._band), work, self._band, leaks.ravel(), m, self._below)
 
-    def run(self, ending: Floats, fresh: Floats) -> tuple[Floats, Floats]:
+    def run(self, ending: Floats, overshoot: Floats) -> tuple[Floats, Floats]:
         server, c = self._server, self._server.capacity
-        left = padded(added(ending[c:], fresh), len(self._band) // server.phases)
+        left = padded(added(ending[c:], overshoot), len(self._band) // server.phases)
         blocks.substitute(self._band, server.phases, self._below, left.reshape(-1))
         falling = server.ticks.mix(left[:c], server.during[0], min(c, len(left)), hold=len(left) <= c)
         return padded(added(ending[:c], falling, _LEAK * left.sum(axis=0, keepdims=True)), c), left
 
-    def totals(self, begun: Floats) -> tuple[Floats, float]:
-        return begun.sum(axis=0), float(np.arange(len(begun)) @ begun.sum(axis=1))
+    def totals(self, run_starts: Floats) -> tuple[Floats, float]:
+        return run_starts.sum(axis=0), float(np.arange(len(run_starts)) @ run_starts.sum(axis=1))
 
-    def leftovers(self, begun: Floats, most: float = math.inf) -> Leftovers:
-        return Leftovers(begun)
+    def leftovers(self, run_starts: Floats, most: float = math.inf) -> Leftovers:
+        return Leftovers(run_starts)

@@ -8,15 +8,15 @@ For the number in the system, each term is moved up by the size of its batch.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
 from fastq.distributions import CountDistribution
+from fastq.distributions.mixture import MixedCount, periodic_parts
 from fastq.distributions.tabulated import TabulatedCount
 from fastq.models.bulk_service.boundary import WORST_CONVERGED, Boundary
 from fastq.models.bulk_service.ticks import added, padded
-from fastq.numerics.budget import require_terms
+from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Floats
 
 
@@ -38,8 +38,8 @@ def in_system(boundary: Boundary) -> CountDistribution:
 
 def at_departures(boundary: Boundary) -> CountDistribution:
     left, c = boundary.left, boundary.server.capacity
-    length = max(len(left.head), len(boundary.fresh) + c * left.has_tail)
-    table = left.between(0, length)[:-1] - padded(boundary.fresh, length)
+    length = max(len(left.head), len(boundary.overshoot) + c * left.has_tail)
+    table = left.between(0, length)[:-1] - padded(boundary.overshoot, length)
     table = np.append(boundary.ends.sum(axis=1), table.sum(axis=1)) / boundary.batches.sum()
     return _tabulated(boundary, table[: boundary.server.most])
 
@@ -64,13 +64,10 @@ def _law(boundary: Boundary, rest: Floats, shift: int) -> CountDistribution:
 def _tabulated(boundary: Boundary, table: Floats) -> CountDistribution:
     server, left = boundary.server, boundary.left
     period, offsets = server.lattice
-    tabulated = partial(TabulatedCount, error=boundary.error + left.error, worst=WORST_CONVERGED)
-    if left.has_tail and not offsets.any():
-        return tabulated(table[::period], decay=left.decay * period, step=period)
-    if left.has_tail:  # the phase sets which counts are possible, so the tail is geometric only from period to period
-        periods = math.ceil(46 / (left.decay * period))
-        require_terms(periods * period, "This measure")
-        falls = np.exp(-left.decay * period * np.arange(1, periods + 1))
-        table = np.append(table, np.outer(falls, table[-period:]))
-    table = table[: np.flatnonzero(table > 0)[-1] + 1]
-    return tabulated(table, high=math.inf if server.buffer is None else None)
+    error = boundary.error + left.error
+    if not left.has_tail:
+        table, high = table[: np.flatnonzero(table > 0)[-1] + 1], math.inf if server.buffer is None else None
+        return TabulatedCount(table, high=high, error=error, worst=WORST_CONVERGED)
+    if offsets.any():  # the phase sets which counts are possible, so the tail is geometric only from period to period
+        return MixedCount(periodic_parts(TailedSequence(0, table, left.decay, period)), error, WORST_CONVERGED)
+    return TabulatedCount(table[::period], decay=left.decay * period, step=period, error=error, worst=WORST_CONVERGED)

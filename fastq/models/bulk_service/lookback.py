@@ -31,7 +31,7 @@ from fastq_kernels.arrays import Floats, Ints
 class Starts(NamedTuple):
     by_law: Floats
     """e, added up by service law."""
-    fresh: Floats
+    overshoot: Floats
     """f."""
     ends: Floats
     """nu under the capacity."""
@@ -85,7 +85,7 @@ def levels_within(server: Server, time: float, chance: float = 1e-16) -> float:
     return most
 
 
-def heads(server: Server, tables: Floats, levels: Ints) -> Floats:
+def crossing_groups(server: Server, tables: Floats, levels: Ints) -> Floats:
     """[table, level, j]: the rate of groups that take each table from at most `level` to level + j, for j under l."""
     largest, m = server.stream.largest, server.phases
     above, below = min(server.threshold - 1, largest), min(largest, tables.shape[1])
@@ -97,26 +97,26 @@ def heads(server: Server, tables: Floats, levels: Ints) -> Floats:
     return out
 
 
-def at_once(server: Server, starts: Starts) -> Floats:
+def into_empty_queue(server: Server, starts: Starts) -> Floats:
     """d(0) D_j."""
     return starts.ends[0] @ server.stream.quiet_times @ server.ticks.by_size(server.threshold)
 
 
-def eventually(server: Server, starts: Starts, levels: int) -> Floats:
+def settled_terms(server: Server, starts: Starts, levels: int) -> Floats:
     """[k, j]: the k-th term of G once y - tau_k is longer than any service."""
     c, low = server.capacity, server.threshold
     length = (levels - 1) * c + 1
     change = padded(starts.left.between(0, length)[:-1], length + c)
-    change[c:] -= change[:length] - padded(starts.fresh, length)
+    change[c:] -= change[:length] - padded(starts.overshoot, length)
     change[:c] -= starts.ends
     change[0] += starts.by_law.sum(axis=0)
-    terms = heads(server, server.ticks.divided(change[:length])[None], np.arange(levels) * c)[0]
-    terms[1:, 1:] += padded(starts.fresh, length - 1).reshape(levels - 1, c, server.phases)[:, 1:low]
+    terms = crossing_groups(server, server.ticks.divided(change[:length])[None], np.arange(levels) * c)[0]
+    terms[1:, 1:] += padded(starts.overshoot, length - 1).reshape(levels - 1, c, server.phases)[:, 1:low]
     if server.buffer is not None:
         terms[np.add.outer(np.arange(levels) * c, np.arange(low)) > server.buffer + c] = 0
         terms[-(-server.buffer // c) :, 1:] = 0
         for k in range(max(-(-server.buffer // c), 1), levels):
-            terms[k, 1:] = padded(starts.fresh[(k - 1) * c :], low)[1:]
+            terms[k, 1:] = padded(starts.overshoot[(k - 1) * c :], low)[1:]
     return terms
 
 
@@ -124,7 +124,7 @@ def last_level(server: Server, starts: Starts) -> float:
     """A k past which every term is 0."""
     if starts.left.has_tail:
         return math.inf
-    top = max(len(starts.left.head), len(starts.fresh)) + server.reach
+    top = max(len(starts.left.head), len(starts.overshoot)) + server.reach
     return min(top, server.most or top) // server.capacity + 1
 
 
@@ -154,10 +154,10 @@ class ConstantLookback:
             if freed:
                 found[rows, 1 : level.shape[1]] += level[:, 1:low]
                 later = server.ticks.divided(entering - table[:, : k * c - base + 1])
-                found[rows] -= heads(server, later, np.array([k * c - base]))[:, 0]
+                found[rows] -= crossing_groups(server, later, np.array([k * c - base]))[:, 0]
         if freed:
-            in_the_end = eventually(server, self._starts, int(last.max()) + 1)
-            found += at_once(server, self._starts) + np.cumsum(in_the_end, 0)[last]
+            in_the_end = settled_terms(server, self._starts, int(last.max()) + 1)
+            found += into_empty_queue(server, self._starts) + np.cumsum(in_the_end, 0)[last]
         return total, ends, found
 
     def held(self, times: Floats) -> Floats:
@@ -227,7 +227,10 @@ class ConstantLookback:
     def _horizon(self) -> tuple[Floats, float, float]:
         server, left, c = self._server, self._starts.left, self._server.capacity
         levels = int(min(self._last, (len(left.head) + server.reach) // c + 2)) + 1
-        require_work(levels * 6.0 * server.during.shape[1] * (server.reach + c) * server.ticks.terms, "This measure")
+        require_work(
+            levels * 6.0 * server.during.shape[1] * (server.reach + c) * server.ticks.terms,
+            "The delay with these arrivals and this capacity",
+        )
         sizes = self._starts.by_law.sum(axis=1)
         kinks = server.means[sizes > 1e-14 * (sizes.sum() + left.total.sum())]
         early = np.add.outer(np.arange(min(server.reach // c + 1, levels)) * self._full, kinks).ravel()

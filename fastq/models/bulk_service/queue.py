@@ -11,10 +11,13 @@ from fastq import _checks as check
 from fastq._types import ArrivalsLike, DurationBySize, Seed
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
+from fastq.distributions.far_tail import FAINTEST
 from fastq.distributions.tabulated import CountWithMean
 from fastq.errors import FastqError, ParameterError, TooLargeError, require_stable, warn_approximation
 from fastq.laws import DurationLaw, as_duration, by_size
 from fastq.laws.correlated import PhasedStream, as_phased
+from fastq.laws.cuts import Cut
+from fastq.laws.streams import CUT
 from fastq.models.bulk_service import length
 from fastq.models.bulk_service.boundary import Boundary, solve
 from fastq.models.bulk_service.delay import Waits, solve_waits
@@ -23,7 +26,6 @@ from fastq.models.bulk_service.results import Delay
 from fastq.models.bulk_service.server import Server
 from fastq.models.bulk_service.simulated import SimulatedBulkServiceQueue
 from fastq.models.bulk_service.simulator import Simulator
-from fastq.numerics.arrays import EPSILON
 from fastq.simulation.paths import path_request
 from fastq_kernels.arrays import Ints
 
@@ -31,7 +33,7 @@ MAX_CAPACITY = 100_000
 MAX_SERVERS = 10_000
 
 
-class BulkServiceQueue(Model):
+class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
     """Servers that each take up to `capacity` tasks at once from one line, in continuous time.
 
     A free server starts when `threshold` are waiting or the oldest has waited `timeout`. `service` is a duration, or a
@@ -43,6 +45,7 @@ class BulkServiceQueue(Model):
     11.54 0.1507 0.2388
     """
 
+    _simulated = SimulatedBulkServiceQueue
     arrivals: Any
     service: Any
     capacity: int
@@ -132,19 +135,6 @@ class BulkServiceQueue(Model):
         """The Brownian limit, in this queue's own units."""
         return BulkServiceHeavyTraffic(self)
 
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedBulkServiceQueue:
-        """The steady state, to a `precision` (1% by default) or from `events` arrivals of groups and phase changes."""
-        return SimulatedBulkServiceQueue(self, events, seed, n_jobs, precision, statistic, controls)
-
     def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, as [replication, time]. `initial` tasks come at 0, in a random phase."""
         request = path_request(times, replications, seed)
@@ -166,9 +156,8 @@ class BulkServiceQueue(Model):
         return self.capacity * self.servers - self._arrivals.task_rate * self._services[0][0].mean
 
     def _require_stable(self) -> None:
-        # A load of 1 on paper, such as 0.1 * 30 / 3, may miss by a rounding error either way.
-        if self.buffer is None and not self._spare > 2 * EPSILON * self.capacity * self.servers:
-            require_stable(self.load, False)
+        if self.buffer is None:
+            require_stable(self.load, self._spare / (self.capacity * self.servers))
 
     def _require_plain_losses(self, what: str) -> None:
         """Otherwise which tasks are lost depends on the age of the oldest, which the look back cannot see."""
@@ -194,15 +183,28 @@ class BulkServiceQueue(Model):
         if kind == "batch":
             return length.batch_size(boundary)
         if kind == "departure":
-            return length.at_departures(boundary)
-        if kind == "time":
-            return CountWithMean(partial(length.waiting, boundary), boundary.mean_waiting, most)
-        mean = boundary.mean_waiting + boundary.mean_in_service
-        return CountWithMean(partial(length.in_system, boundary), mean, most + self.capacity)
+            law = length.at_departures(boundary)
+        elif kind == "time":
+            law = CountWithMean(partial(length.waiting, boundary), boundary.mean_waiting, most)
+        else:
+            mean = boundary.mean_waiting + boundary.mean_in_service
+            law = CountWithMean(partial(length.in_system, boundary), mean, most + self.capacity)
+        return law._cut_at(FAINTEST, self._cuts)
 
     @remembered
     def _delay(self, serving: bool) -> ContinuousDistribution:
-        return Delay(self._boundary, self._solve_waits, serving)
+        # A delay's grid has its own cut of the services, which the delay checks.
+        cuts = tuple(cut._replace(largest=math.inf) for cut in self._cuts)
+        return Delay(self._boundary, self._solve_waits, serving)._cut_at(0.0, cuts)
+
+    @lazy
+    def _cuts(self) -> tuple[Cut, ...]:
+        """A large group or a long service leaves a backlog that lasts in proportion to its size."""
+        if self.buffer is not None:
+            return ()
+        server, sizes = self._boundary.server, self._arrivals.size_law
+        cuts = [Cut(law, largest=server.longest(law)) for law in server.laws if law.high == math.inf]
+        return (*cuts, Cut(sizes, tail=CUT)) if sizes and sizes.high == math.inf else tuple(cuts)
 
     def _solve_waits(self) -> Waits:
         return self._waits

@@ -13,7 +13,6 @@ from fastq._late import fft
 from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws.durations import AtomDuration, DurationLaw, GammaDuration
-from fastq.laws.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq.laws.transforms import accurate_sf
 from fastq.models.bulk_service import lookback
 from fastq.models.bulk_service.grid import DEGREES, MOST_PANELS, Grid, convolved, toeplitz
@@ -22,6 +21,7 @@ from fastq.models.bulk_service.lookback import Starts, held_level, last_level, l
 from fastq.models.bulk_service.ticks import padded
 from fastq.numerics.arrays import tail_sums, totals_at
 from fastq.numerics.budget import require_terms, require_work
+from fastq.numerics.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq_kernels.arrays import Floats
 
 _MOST_SUMS, _MOST_ATOMS = 30, 20_000
@@ -80,7 +80,7 @@ class RandomLookback:
         while True:
             count = int(min(levels_within(server, 2 * half * grid.width) + 1, math.inf if left.has_tail else levels))
             try:
-                require_terms(count * terms[0].size, "This measure")
+                require_terms(count * terms[0].size, "The delay under this random service")
                 further = np.exp(-left.decay * c * np.arange(1, count - levels + 1))[:, None, None, None] * terms[-1]
                 total = grid.summed(np.concatenate([terms[:count], further]), 2 * half)[:, :, 0]
             except TooLargeError:
@@ -105,13 +105,13 @@ class RandomLookback:
         """Those who overflow a dormant server wait exactly tau_k. Its cdf may be rough, so it is put in as it is."""
         total, ends, found = self._polynomials_at(times, width, freed)
         server, c, marks = self._server, self._server.capacity, snap(self._server, times)
-        fresh = padded(self._starts.fresh, len(self._starts.fresh) + c)
+        overshoot = padded(self._starts.overshoot, len(self._starts.overshoot) + c)
         for k, (law, terms) in enumerate(self._sums):
             exact = law.cdf(marks if isinstance(law, AtomDuration) else times)
             misses = (self._grid.values(terms, times, marks) - exact) * (marks < len(terms) * self._grid.width)
-            total += misses * (fresh[k * c :].sum(axis=1) @ np.minimum(np.arange(len(fresh) - k * c), c))
+            total += misses * (overshoot[k * c :].sum(axis=1) @ np.minimum(np.arange(len(overshoot) - k * c), c))
             if k != held_level(server):
-                ends[:, 1:] += misses[:, None, None] * fresh[k * c + 1 : k * c + ends.shape[1]]
+                ends[:, 1:] += misses[:, None, None] * overshoot[k * c + 1 : k * c + ends.shape[1]]
         return total, ends, found
 
     @lazy
@@ -121,7 +121,7 @@ class RandomLookback:
         law, sums = full, []
         terms = np.zeros((1, len(self._total), DEGREES, 1))
         terms[:, :, 0] = 1
-        for k in range(1, min(-(-(len(self._starts.fresh) - 1) // self._server.capacity), _MOST_SUMS) + 1):
+        for k in range(1, min(-(-(len(self._starts.overshoot) - 1) // self._server.capacity), _MOST_SUMS) + 1):
             terms = convolved(grid.shift, terms, len(self._total))
             sums.append((law, terms[0, : k * grid.panels, :, 0]))
             if isinstance(full, GammaDuration) and k * full.shape < 4:
@@ -180,7 +180,7 @@ class RandomLookback:
         order = grid.order
         nodes = (np.arange(grid.panels)[:, None] + unit_rule(order)[0]).ravel() * grid.width
         tagged = grid.values(tables, nodes, nodes).reshape(-1, room, m) * np.arange(room)[:, None]
-        require_work(len(nodes) * m * (room**2 * m + 40 * room * ticks.terms), "This measure")
+        require_work(len(nodes) * m * (room**2 * m + 40 * room * ticks.terms), "The delay under this random service")
         moved = np.zeros(tagged.shape)
         for a, unit in enumerate(np.eye(m)):
             later = ticks.after(unit[None], nodes, room, hold=True)
@@ -198,7 +198,7 @@ class RandomLookback:
         nodes = (np.arange(len(masses))[:, None] + unit_rule(masses.shape[1])[0]).ravel() * grid.width
         columns = ticks.backward.after(np.ones((1, m)), nodes, c).reshape(*masses.shape, c, m)
         shape = (fft.next_fast_len(len(masses) + len(terms) + 1), c + room)
-        require_terms(shape[0] * shape[1] * DEGREES**2 / 2, "This measure")
+        require_terms(shape[0] * shape[1] * DEGREES**2 / 2, "The delay under this random service")
         grid.work += 100.0 * m * shape[0] * shape[1] * DEGREES**2
         spectrum = 0.0
         for a in range(m):
@@ -245,7 +245,7 @@ def _tables(grid: Grid, starts: Starts, panels: int, width: int, levels: int) ->
         whole[:, : tables.shape[1]] = tables[:, : levels * c]
         parts = [whole.reshape(len(tables), levels, c, m)[:, :, :kept]]
         if low > 1:
-            parts.append(lookback.heads(server, whole, np.arange(levels) * c))
+            parts.append(lookback.crossing_groups(server, whole, np.arange(levels) * c))
         return np.concatenate(parts, axis=2).reshape(len(tables), -1)
 
     terms = _while_serving(
@@ -268,8 +268,8 @@ def _tables(grid: Grid, starts: Starts, panels: int, width: int, levels: int) ->
         return ends, np.zeros((panels, DEGREES, 1, m))
     # Each term tends to a constant, so its changes from panel to panel are summed, which come to an end.
     freed = np.diff(terms[:, :, :, :low] - grid.beyond(terms[:, :, :, kept:]), axis=0, prepend=0.0, append=0.0)
-    freed[0, 0] += lookback.eventually(server, starts, levels)
-    freed[0, 0, 0] += lookback.at_once(server, starts)
+    freed[0, 0] += lookback.settled_terms(server, starts, levels)
+    freed[0, 0, 0] += lookback.into_empty_queue(server, starts)
     return ends, np.cumsum(summed(freed), axis=0)
 
 
@@ -286,13 +286,13 @@ def _while_serving(
     top = min(top, top if server.buffer is None else server.buffer)
     elapsed = grid.mean * grid.panels
     count = min(int(elapsed + 10 * math.sqrt(elapsed)) + 30, server.during.shape[1])
-    require_work(count * (m + 1.0) * top * server.ticks.terms, "This measure")
+    require_work(count * (m + 1.0) * top * server.ticks.terms, "The delay under this random service")
     channels = []
     for table in (*np.eye(m)[:, None], starts.left.between(0, top)):
         chunks = []
         for _, powers in server.ticks.powers(table, count, top + 1, hold):
             chunks.append(reduce(powers))
-            require_terms(len(chunks) * chunks[0].size * m, "This measure")
+            require_terms(len(chunks) * chunks[0].size * m, "The delay under this random service")
         channels.append(np.concatenate(chunks))
     length = max(map(len, channels))
     vectors = np.column_stack([starts.by_law, np.arange(len(server.laws)) == 0])

@@ -10,21 +10,24 @@ import numpy as np
 from fastq._late import optimize
 from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution
+from fastq.distributions.far_tail import Edge
 from fastq.distributions.quantiles import interpolate_draws, solve_continuous
-from fastq.errors import AccuracyError
 from fastq.laws import DurationLaw
+from fastq.laws.cuts import refuse_too_rare
 from fastq.laws.durations import AtomDuration, constant
-from fastq.laws.quadrature import gauss_panels
 from fastq.laws.transforms import DurationTransform, accurate_sf, transform_of
 from fastq.models.bulk_service.boundary import Boundary
 from fastq.models.bulk_service.curve import Curve
 from fastq.models.bulk_service.delay import WHOLE, Waits
 from fastq.models.bulk_service.lookback import snap
+from fastq.numerics.quadrature import gauss_panels
 from fastq_kernels.arrays import Complexes, Floats
 
 _MANY_POINTS = 500
 """Beyond so many it pays to fit polynomials first."""
 _POLYNOMIAL_ERROR = 2e-12
+_WORST_VARIANCE, _WORST_MOMENT = 1e-4, 1e-7
+"""Relative. A summary needs the variance, so that may be as rough as the law of a rough service is."""
 _SLOPE = np.array([25, -48, 36, -16, 3]) / 12
 """The fall of a function at a point, from its values at that and the next four."""
 
@@ -141,7 +144,7 @@ class Delay(ContinuousDistribution):
         own = _corners(server.laws, kinks) if self._serving else np.zeros(1)
         full, sums = _corners(server.laws[:1], kinks), np.zeros(1)
         waits = [sums, np.array([server.timeout])]
-        overflows = -(-(len(boundary.fresh) - 1) // server.capacity)
+        overflows = -(-(len(boundary.overshoot) - 1) // server.capacity)
         if kinks and len(full) == 1:
             near = np.arange(
                 max(low - own.max(initial=0) - server.means.max(), 0) // (full[0] or 1), high // (full[0] or 1) + 1
@@ -216,16 +219,21 @@ class Delay(ContinuousDistribution):
         moment = float(self._waits.shares @ moments[n] + sum(terms))
         # What the curve leaves out, of its own tail or of a service's, weighs more in each higher moment.
         missed = 0.0 if curve.has_tail else min(abs(curve.terms[-1, 0].sum()), 1e-14) * np.float64(curve.end) ** n
-        if missed + self._waits.lookback.missed(n) > 1e-4 * moment > 0:
-            raise AccuracyError(f"Moment {n} of this law rests on delays too rare to have been tabulated.")
+        doubt = missed + self._waits.lookback.missed(n)
+        if doubt > (_WORST_VARIANCE if n == 2 else _WORST_MOMENT) * moment > 0:
+            refuse_too_rare(f"Moment {n}", "delays", "Use simulate().")
         return moment
+
+    def _find_edge(self) -> Edge | None:
+        """The wait's: the service is added by formula."""
+        return self._waits.curve.edge()
 
     def _lst(self, s: Complexes) -> Complexes:
         values = np.empty(len(s), complex)
         for i, point in enumerate(s):
             integrals, doubt = self._waits.curve.transform(complex(point))
             if point.real < 0 and doubt > 1e-8:
-                raise AccuracyError("This transform rests on delays too rare to have been tabulated.")
+                refuse_too_rare("This transform", "delays")
             own = [1 - sum(w * part.complement(s[i : i + 1])[0] for w, part in parts) for parts in self._parts]
             values[i] = (self._waits.shares - point * integrals) @ own
         return values

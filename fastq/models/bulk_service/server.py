@@ -10,7 +10,7 @@ from fastq.laws import DurationLaw
 from fastq.laws.correlated import PhasedStream
 from fastq.laws.durations import AtomDuration, ContinuousDuration
 from fastq.laws.transforms import DurationTransform, transform_of
-from fastq.models.bulk_service.ticks import Ticks
+from fastq.models.bulk_service.ticks import NEGLIGIBLE, Ticks
 from fastq.numerics.arrays import tails
 from fastq.numerics.budget import require_terms, require_work
 from fastq_kernels.arrays import Floats, Ints
@@ -67,13 +67,18 @@ class Server:
         """The parts of each law, with their weights."""
         return [[(weight, transform_of(part)) for weight, part in law.parts] for law in self.laws]
 
-    def _length(self, law: DurationLaw) -> int:
+    def longest(self, law: DurationLaw) -> float:
+        """The time at which a service law is cut."""
         ends = [
-            float(part.isf(np.array([1e-22]))[0]) if isinstance(part, ContinuousDuration) else part.high
+            float(part.isf(np.array([NEGLIGIBLE]))[0]) if isinstance(part, ContinuousDuration) else part.high
             for _, part in law.parts
         ]
-        last = self.ticks.rate * min(max(end if end >= 0 else math.inf for end in ends), law.high)
-        last = min(last, max(_LONGEST_TAIL, 2 * self.ticks.rate * law.mean))
+        last = min(max(end if end >= 0 else math.inf for end in ends), law.high)
+        return min(last, max(_LONGEST_TAIL / self.ticks.rate, 2 * law.mean))
+
+    def _length(self, law: DurationLaw) -> int:
+        """The ticks in that time, but for a Poisson tail of 1e-30."""
+        last = self.ticks.rate * self.longest(law)
         return int(last + 12 * math.sqrt(last)) + 45
 
     def _weights(self, length: int) -> tuple[Floats, Floats, float]:

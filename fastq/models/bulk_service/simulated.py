@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 class SimulatedBulkServiceQueue(SimulatedView):
     """A batching queue in steady state, by simulation. It takes any number of servers, and any buffer.
 
+    An event is the arrival of a group, or a change of phase.
+
     >>> queue = fq.BulkServiceQueue(arrivals=200, service=lambda n: 0.05 + 0.004 * n, capacity=8, servers=3)
     >>> print(f"{queue.simulate(seed=1).sojourn_time().mean():.1f}")
     0.1

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastq.simulation.durations import duration_table
-from fastq.simulation.experiment import BOUNDLESS, Advance, Experiment, Motion, Rows, finite_order, worthwhile_stride
+from fastq.simulation.experiment import BOUNDLESS, Experiment, Lanes, Motion, Rows, finite_order, worthwhile_stride
 from fastq.simulation.paths import PathRequest
 from fastq.simulation.threads import Job
 from fastq_kernels.arrays import Floats, Ints
@@ -106,29 +106,39 @@ class Batching(Experiment):
         cheapest = 8 + self._simulator.rule.servers / 8
         return max(int(min(worthwhile_stride(self.relaxation, controlled, cheapest), most)), 1)
 
-    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Advance:
-        simulator, rule, start = self._simulator, self._simulator.rule, 0
-        counts, clocks = np.zeros((LANES, batching.PATH + 1), np.int64), np.zeros((LANES, batching.LOST + 1))
-        counts[:, batching.PHASE] = rng.choice(simulator.stream.phases, LANES, p=simulator.stream.shares)
-        clocks[:, batching.NEXT] = -1.0
-        lines, busy = [simulator.fresh_line() for _ in range(LANES)], np.zeros((LANES, rule.servers, 4))
-        records, works = np.empty((2, _RECORDS + rule.capacity)), rule.moments[counts[:, batching.PHASE], 2]
+    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Lanes:
+        return _ByEvents(self, rng, stride)
 
-        def advance(rows: int, observed: bool) -> Iterator[Rows]:
-            nonlocal start
-            motion = np.empty((3, rows + 1, LANES))
-            counts[:, batching.PATH], clocks[:, batching.TIME :] = 0, 0.0
-            for lane, own in enumerate(counts):
-                while own[batching.PATH] < rows:
-                    if self._kind >= batching.WAIT and own[batching.NEWEST] - own[batching.OLDEST] == len(lines[lane]):
-                        lines[lane] = np.tile(lines[lane], (2, 1))  # each place in the ring still holds its own group
-                    state = (own, clocks[lane], lines[lane], busy[lane])
-                    made = batching.advance(rng, rule, *state, start, stride, self._kind, records, lane, motion)
-                    yield Rows([records[0, :made, None]], records[1, :made, None], lane=lane) if made else Rows()
-            motion[0, 0], works[:] = works, motion[0, -1]
-            start += rows * stride
-            clocks[:, batching.BUSY] /= rule.servers
-            sums = None if self._sums is None else clocks[:, self._sums].T.copy()
-            yield Rows(sums=sums, motions=[Motion(motion[:1], motion[1:2, :-1], motion[2:, :-1])])
 
-        return advance
+class _ByEvents(Lanes):
+    STATE = ("start", "counts", "clocks", "lines", "busy", "works")
+
+    def __init__(self, experiment: Batching, rng: np.random.Generator, stride: int) -> None:
+        super().__init__(rng)
+        self._experiment, self._stride, simulator, self.start = experiment, stride, experiment._simulator, 0
+        self.counts, self.clocks = np.zeros((LANES, batching.PATH + 1), np.int64), np.zeros((LANES, batching.LOST + 1))
+        self.counts[:, batching.PHASE] = rng.choice(simulator.stream.phases, LANES, p=simulator.stream.shares)
+        self.clocks[:, batching.NEXT] = -1.0
+        self.lines, self.busy = (
+            [simulator.fresh_line() for _ in range(LANES)],
+            np.zeros((LANES, simulator.rule.servers, 4)),
+        )
+        self.works = simulator.rule.moments[self.counts[:, batching.PHASE], 2]
+
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        rule, kind, kept = self._experiment._simulator.rule, self._experiment._kind, self._experiment._sums
+        counts, clocks, lines = self.counts, self.clocks, self.lines
+        motion, records = np.empty((3, rows + 1, LANES)), np.empty((2, _RECORDS + rule.capacity))
+        counts[:, batching.PATH], clocks[:, batching.TIME :] = 0, 0.0
+        for lane, own in enumerate(counts):
+            while own[batching.PATH] < rows:
+                if kind >= batching.WAIT and own[batching.NEWEST] - own[batching.OLDEST] == len(lines[lane]):
+                    lines[lane] = np.tile(lines[lane], (2, 1))  # each place in the ring still holds its own group
+                state = (own, clocks[lane], lines[lane], self.busy[lane], self.start, self._stride)
+                made = batching.advance(self.rng, rule, *state, kind, records, lane, motion)
+                yield Rows([records[0, :made, None]], records[1, :made, None], lane=lane) if made else Rows()
+        motion[0, 0], self.works[:] = self.works, motion[0, -1]
+        self.start += rows * self._stride
+        clocks[:, batching.BUSY] /= rule.servers
+        sums = None if kept is None else clocks[:, kept].T.copy()
+        yield Rows(sums=sums, motions=[Motion(motion[:1], motion[1:2, :-1], motion[2:, :-1])])

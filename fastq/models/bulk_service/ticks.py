@@ -1,4 +1,4 @@
-"""Arrivals in a time, by uniformization.
+"""Arrivals in a time, from the uniformized BMAP.
 
 A table x has a row for each count and a column for each phase. With theta the largest rate of events in a phase and
 U = I + D / theta, the arrivals in a time t turn x into
@@ -29,7 +29,10 @@ _LONG_GAP = 4096
 
 
 class Ticks:
-    """With `backward`, tables are columns that P(t) multiplies from the left. With `every_term`, none is cut."""
+    """A uniformized BMAP: a Poisson stream of ticks, each of them an arrival, a change of phase or nothing.
+
+    With `backward`, tables are columns that P(t) multiplies from the left. With `every_term`, none is cut.
+    """
 
     def __init__(self, stream: PhasedStream, every_term: bool = False, backward: bool = False) -> None:
         self.stream, self.phases, self.largest = stream, stream.phases, stream.largest
@@ -140,7 +143,9 @@ class Ticks:
 
         Gives the counts from `low` up to `width` after each gap, at its place in `slots` if that is not negative.
         """
-        require_terms(int(slots.max()) * (width - low) * self.phases, "This measure", "Ask for fewer points at once.")
+        require_terms(
+            int(slots.max()) * (width - low) * self.phases, "The count of the arrivals", "Ask for fewer points at once."
+        )
         out, means = np.zeros((slots.max() + 1, width - low, self.phases)), gaps * self.rate
         machine = self._machine(width, hold, max(np.abs(x).max(), np.abs(seeds).max()))
         work = (1.2 * means.mean() + 20) * width * self.terms
@@ -204,7 +209,7 @@ class Ticks:
     def _machine(self, width: int, hold: bool, size: float) -> tuple[Any, ...]:
         """The first arguments of the kernels, for tables whose largest entry is `size`."""
         pad = min(self.largest, width)
-        require_terms(self.phases * width, "This measure")
+        require_terms(self.phases * width, "The count of the arrivals")
         work, state = np.zeros((3, self.phases * (pad + width))), np.array([0, 0, 0, pad, width, hold])
         cut = 0.0 if self._every_term else _CUT * float(size)
         return work, state, self._layout(pad, width), self._chances, self._firsts, cut

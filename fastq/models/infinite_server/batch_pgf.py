@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from fastq._late import special
-from fastq.errors import AccuracyError, TooLargeError
+from fastq.errors import TooLargeError
 from fastq.laws import CountLaw
 from fastq.laws.counts import PanjerCount, ScipyCount
+from fastq.laws.cuts import refuse_too_rare
 from fastq.numerics.moments import raw_of_sum
 from fastq_kernels.arrays import Complexes, Floats
 
@@ -55,14 +56,13 @@ def pgf_less_one(batch: CountLaw, shift: complex, stays: Floats, gone: Floats) -
     """E[(1 + stays shift)^B] - 1, to full relative accuracy. It may be infinite where `shift` is positive."""
     logs = log_thinned(shift, stays, gone)
     if isinstance(batch, PanjerCount):
-        moved = batch.excess * stays * shift
-        if batch.order > 0 and not shift.imag and moved.real.max() >= batch.order:
+        if not (shift.imag or batch.converges((stays * shift.real).max())):
             return np.full(len(stays), math.inf + 0j)
-        if batch.order < 0:
+        if batch.order < 0:  # a trial's failure is known to full accuracy
             chance = -batch.excess / batch.order
             moved = -batch.order * log_thinned(shift, chance * stays, gone + stays * batch.dispersion)
-        elif batch.order > 0:
-            moved = -batch.order * special.log1p(-moved / batch.order)
+        else:
+            moved = batch.log_excess_pgf(stays * shift)
         return _expm1(batch.low * logs + moved)
     growth = float(logs.real.max())
     if batch.high == math.inf and growth > (1e-15 if shift.imag or shift.real < 0 else 0) and _outgrows(batch, growth):
@@ -96,7 +96,7 @@ def _outgrows(batch: CountLaw, growth: float) -> bool:
     decays = -np.diff(batch.log_pmf(np.array([near, (near + far) // 2, far]))) / ((far - near) / 2)
     if decays[1] <= decays[0] * (1 + 1e-6) and decays[1] < growth:
         return True
-    raise AccuracyError("This transform rests on batches too rare to have been tabulated. Take a smaller argument.")
+    refuse_too_rare("This transform", "batches")
 
 
 def _has_table(batch: CountLaw) -> bool:

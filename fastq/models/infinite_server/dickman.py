@@ -5,14 +5,14 @@ log E[exp(s X)] = theta times the integral from 0 to 1 of (exp(s u) - 1) / u du 
 """
 
 import math
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from fastq._late import special
-from fastq.laws.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq.models.infinite_server.saddlepoint import SaddlepointInverse
+from fastq.numerics.panels import Panels
+from fastq.numerics.quadrature import gauss_panels, partial_weights, unit_rule
 from fastq_kernels.arrays import Complexes, Floats
 
 LARGEST_DELAYED = 20.0
@@ -43,41 +43,24 @@ class DelayedDickman:
         offsets, _ = gauss_panels(_EDGES[:-1], _EDGES[1:], _ORDER)
         first = math.exp(log_first_mass(theta))
         rest = first * -np.expm1(theta * np.log(offsets))
-        densities, masses = [], []
+        densities = []
         for k in range(1, 400):
             x = k + offsets
             growth = (x / k) ** theta
             risen = growth * _running(theta * rest / (x * growth))
             densities.append(theta * (rest + risen) / x)
             rest = _running(densities[-1], from_right=True)
-            masses.append(densities[-1] @ unit_rule(_ORDER)[1] * np.diff(_EDGES))
-            if k > theta and masses[-1].sum() < 1e-280:
+            if k > theta and rest[0, 0] < 1e-280:
                 break
-        self._series = np.concatenate(densities) @ to_legendre(_ORDER)
-        self._below = np.cumsum(np.append(first, masses).astype(np.longdouble)).astype(float)
-        self._above = np.cumsum(np.append(masses, 0.0)[::-1].astype(np.longdouble))[::-1].astype(float)
-        self._end = 1 + len(masses)
+        edges = np.append(np.add.outer(np.arange(1.0, k + 1), _EDGES[:-1]), k + 1)
+        self._first, self.density = first, Panels(edges, np.concatenate(densities))
 
     def error(self) -> float:
-        return 2 * abs(float(self._below[-1]) - 1) + 4e-15
-
-    def _locate(self, x: Floats) -> tuple[np.ndarray, Floats, Floats]:
-        """For x above 1: the panel, its width, and the place in it from -1 to 1."""
-        x = np.minimum(x, self._end)
-        whole = np.ceil(x) - 1
-        part = np.searchsorted(_EDGES, x - whole) - 1
-        width = np.diff(_EDGES)[part]
-        return (whole.astype(int) - 1) * (len(_EDGES) - 1) + part, width, 2 * (x - whole - _EDGES[part]) / width - 1
-
-    def density(self, x: Floats) -> Floats:
-        panel, _, place = self._locate(x)
-        return legendre.legval(place, self._series[panel].T, tensor=False) * (x < self._end)
+        return 2 * abs(self._first + self.density.total - 1) + 4e-15
 
     def tail(self, x: Floats, upper: bool) -> Floats:
-        panel, width, place = self._locate(x)
-        primitive = legendre.legint(self._series[panel].T, lbnd=1 if upper else -1)
-        part = legendre.legval(place, primitive, tensor=False) * width / 2
-        return (self._above[panel + 1] - part) * (x < self._end) if upper else self._below[panel] + part
+        """For x above 1."""
+        return self.density.above(x) if upper else self._first + self.density.below(x)
 
 
 def _running(values: Floats, from_right: bool = False) -> Floats:
@@ -86,14 +69,8 @@ def _running(values: Floats, from_right: bool = False) -> Floats:
     if from_right:
         values, widths = values[::-1, ::-1], widths[::-1]
     whole = values @ unit_rule(_ORDER)[1] * widths
-    running = values @ _integration_matrix() * widths[:, None] + np.append(0.0, np.cumsum(whole[:-1]))[:, None]
+    running = values @ partial_weights(_ORDER, -1) * widths[:, None] + np.append(0.0, np.cumsum(whole[:-1]))[:, None]
     return running[::-1, ::-1] if from_right else running
-
-
-@cache
-def _integration_matrix() -> Floats:
-    primitives = legendre.legint(to_legendre(_ORDER).T, lbnd=-1)
-    return legendre.legval(2 * unit_rule(_ORDER)[0] - 1, primitives) / 2
 
 
 def inverted_dickman(theta: float) -> SaddlepointInverse:

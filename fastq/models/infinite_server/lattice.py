@@ -17,9 +17,10 @@ import numpy as np
 from fastq._value import remembered
 from fastq.errors import AccuracyError
 from fastq.laws.durations import ContinuousDuration
-from fastq.laws.quadrature import gauss_panels, panel_edges
+from fastq.laws.quadrature import panel_edges
 from fastq.laws.transforms import accurate_sf
 from fastq.models.infinite_server.survival_integrals import SurvivalIntegrals
+from fastq.numerics.quadrature import gauss_panels
 from fastq_kernels.arrays import Floats
 
 REACH = 64

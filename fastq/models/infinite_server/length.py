@@ -22,11 +22,10 @@ from fastq.models.infinite_server.batch_pgf import factorial_moments, log_thinne
 from fastq.models.infinite_server.poisson_rates import PoissonRates, poisson_rates
 from fastq.models.infinite_server.survival_integrals import SurvivalIntegrals, survival
 from fastq.numerics.arrays import EPSILON
-from fastq.numerics.budget import MOST_TERMS
+from fastq.numerics.budget import MOST_TERMS, require_table
 from fastq.numerics.compound_poisson import BULK, CompoundPoisson, HarmonicSum, Table
 from fastq.numerics.convolution import convolve
 from fastq.numerics.moments import raw_from_cumulants, raw_from_factorial
-from fastq.numerics.table_budget import require_table
 from fastq_kernels.arrays import Bools, Complexes, Floats, Ints
 from fastq_kernels.numerics.compound_poisson import look_up
 

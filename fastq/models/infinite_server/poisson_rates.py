@@ -13,9 +13,9 @@ import numpy as np
 
 from fastq.laws import CountLaw
 from fastq.laws.counts import PanjerCount
-from fastq.laws.quadrature import ORDER
 from fastq.models.infinite_server.survival_integrals import SurvivalIntegrals
-from fastq.numerics.table_budget import require_table, require_time, run_sliced
+from fastq.numerics.budget import require_table, require_time, run_sliced
+from fastq.numerics.quadrature import ORDER
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.solvers.thinning import add_thinned, balance, descend
 

@@ -26,7 +26,7 @@ from fastq.simulation.paths import path_request
 from fastq_kernels.arrays import Floats, Ints
 
 
-class InfiniteServerQueue(Model):
+class InfiniteServerQueue(Model[SimulatedInfiniteServerQueue]):
     """Batches arrive in a Poisson stream, and every task starts its own service at once (Daw and Pender, 2018).
 
     `rate` is a number, a `Periodic`, a `Piecewise` or a function of time; `batch` is a count, which may be 0; `service`
@@ -40,6 +40,7 @@ class InfiniteServerQueue(Model):
     16.128
     """
 
+    _simulated = SimulatedInfiniteServerQueue
     rate: Any
     batch: Any
     service: Any
@@ -110,19 +111,6 @@ class InfiniteServerQueue(Model):
         the generalised Dickman law in the second.
         """
         return self._steady_limit if t is None else self._limit(t)
-
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedInfiniteServerQueue:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` (two for each batch)."""
-        return SimulatedInfiniteServerQueue(self, events, seed, n_jobs, precision, statistic, controls)
 
     def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The simulated number in system, as an array [replication, time]."""

@@ -15,7 +15,7 @@ from fastq.models.infinite_server.batch_pgf import chance_of_at_least
 from fastq.models.infinite_server.simulator import Past, require_countable
 from fastq.numerics.arrays import totals_at
 from fastq.numerics.budget import require_terms
-from fastq.simulation.experiment import Advance, Experiment, Rows
+from fastq.simulation.experiment import Experiment, Lanes, Rows
 from fastq.simulation.formulas import correlation, covariance, every, pair_sums
 from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats, Ints
@@ -30,6 +30,8 @@ Batches = Iterator[tuple[Ints, Ints, Ints]]
 
 class SimulatedInfiniteServerQueue(SimulatedView):
     """An infinite-server queue in steady state, by simulation.
+
+    A batch counts as two events.
 
     >>> queue = fq.InfiniteServerQueue(rate=3, batch=2, service=fq.LogNormal(0.5, 1))
     >>> low, high = queue.simulate(events=10**6, seed=1).number_in_system().confidence_interval(level=0.999)
@@ -89,18 +91,27 @@ class _Snapshots(Experiment):
     def stride(self, most: float, controlled: bool) -> float:
         return 2 * self._past.cost / self._occupied if self._occupied else most
 
-    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Advance:
-        def advance(rows: int, observed: bool) -> Iterator[Rows]:
-            empties = np.floor(rng.standard_exponential((rows, LANES)) / max(self._past.cost, 1e-30)).sum(axis=0)
-            rows *= self._occupied > 0
-            yield (yield from self._observe(rng, self._past.batches(rng, rows * LANES), rows, empties))
-
-        return advance
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Lanes:
+        return _Independent(self, rng)
 
     def _observe(
         self, rng: np.random.Generator, batches: Batches, rows: int, empties: Floats
     ) -> Generator[Rows, None, Rows]:
         raise NotImplementedError
+
+
+class _Independent(Lanes):
+    """Snapshots owe nothing to each other, so there is no state."""
+
+    def __init__(self, experiment: _Snapshots, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        self._experiment = experiment
+
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        experiment, past, rng = self._experiment, self._experiment._past, self.rng
+        empties = np.floor(rng.standard_exponential((rows, LANES)) / max(past.cost, 1e-30)).sum(axis=0)
+        rows = rows if experiment._occupied else 0
+        yield (yield from experiment._observe(rng, past.batches(rng, rows * LANES), rows, empties))
 
 
 class _Levels(_Snapshots):
@@ -143,7 +154,7 @@ class _Ordered(_Snapshots):
     @lazy
     def _largest(self) -> int:
         largest = int(self._batch.atoms(1e-18 * min(self._batch.mean, 1.0) or 1e-18)[0][-1])
-        require_terms(4 * LANES * largest, "This measure", "Use the exact view.")
+        require_terms(4 * LANES * largest, "Ordering the tasks of this batch", "Use the exact view.")
         return largest
 
     def _observe(

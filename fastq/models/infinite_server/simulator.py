@@ -9,9 +9,10 @@ import numpy as np
 from fastq.errors import TooLargeError
 from fastq.laws import CountLaw, DurationLaw
 from fastq.laws.durations import is_exponential
-from fastq.laws.quadrature import ORDER, bisected, gauss_panels, panel_edges, subdivided, to_legendre
+from fastq.laws.quadrature import panel_edges
 from fastq.laws.rates import RateLaw
 from fastq.models.infinite_server.survival_integrals import FIRST_LOOKS, survival
+from fastq.numerics.quadrature import ORDER, bisected, gauss_panels, subdivided, to_legendre
 from fastq.simulation.paths import PathRequest
 from fastq.simulation.threads import Job
 from fastq.simulation.view import MOST_EVENTS

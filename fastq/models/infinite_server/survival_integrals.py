@@ -12,8 +12,9 @@ import numpy as np
 from fastq._value import remembered
 from fastq.laws import DurationLaw
 from fastq.laws.durations import ScipyDuration, is_exponential
-from fastq.laws.quadrature import DEPTH, ORDER, bisected, gauss_panels, panel_edges, subdivided
+from fastq.laws.quadrature import DEPTH, panel_edges
 from fastq.laws.rates import RateLaw
+from fastq.numerics.quadrature import ORDER, bisected, gauss_panels, subdivided
 from fastq_kernels.arrays import Floats
 
 FIRST_LOOKS = 256

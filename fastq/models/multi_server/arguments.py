@@ -1,26 +1,14 @@
 """Checks of what users pass."""
 
 import math
-import numbers
 from typing import Any
-
-import numpy as np
 
 from fastq import _checks as check
 from fastq.errors import ParameterError, TooLargeError
-from fastq.laws import DurationLaw, Stream, as_duration, as_stream
+from fastq.laws import DurationLaw, as_duration
 
 MOST_SERVERS = 10**9
 MOST_BUFFER = 2**53
-
-_ONE = np.ones(1, np.int64)
-
-
-def checked_arrivals(arrivals: Any) -> Stream:
-    if type(arrivals) is float or isinstance(arrivals, numbers.Real):
-        rate = check.number("arrivals", arrivals, 0, 1e290)
-        return Stream(_ONE, np.array([rate]), rate) if rate else as_stream("arrivals", {})
-    return as_stream("arrivals", arrivals)
 
 
 def checked_service(service: Any) -> DurationLaw:

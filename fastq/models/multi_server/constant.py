@@ -16,7 +16,6 @@ import numpy as np
 from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.integrated import IntegratedDistribution
-from fastq.distributions.panels import ORDER, Panels, doublings, nodes_of
 from fastq.errors import AccuracyError
 from fastq.laws import Stream
 from fastq.laws.counts import poisson
@@ -27,6 +26,7 @@ from fastq.numerics.arrays import EPSILON, tail_sums
 from fastq.numerics.budget import require_terms, require_work
 from fastq.numerics.compound_poisson import CompoundPoisson
 from fastq.numerics.moments import raw_of_sum
+from fastq.numerics.panels import ORDER, Panels, doublings, nodes_of
 from fastq.numerics.sequences import TailedSequence
 from fastq.numerics.wiener_hopf import Walk
 from fastq_kernels.arrays import Complexes, Floats

@@ -11,6 +11,7 @@ b(i; R) the chance that i stages of rates R, R + theta, ... are done by t,
 
 import math
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -19,14 +20,15 @@ from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.given import GivenDuration, density_of
 from fastq.distributions.integrated import PanelDistribution
-from fastq.distributions.panels import ORDER, Panels, doublings
 from fastq.errors import AccuracyError
 from fastq.laws import DurationLaw
+from fastq.laws.cuts import Cut
 from fastq.laws.durations import GammaDuration
-from fastq.laws.quadrature import gauss_panels
 from fastq.numerics.arrays import EPSILON, tail_sums
 from fastq.numerics.budget import in_slices
 from fastq.numerics.moments import raw_of_sum
+from fastq.numerics.panels import ORDER, Panels, doublings
+from fastq.numerics.quadrature import gauss_panels
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.solvers.stages import mix_stages, pass_stages
@@ -124,7 +126,7 @@ class StageWait(ContinuousDistribution):
             exits = np.full(len(self._weights), self._theta * (self._fate != "served") + 0j)
             exits[0] += self._rate * (self._fate != "abandoned")
             pass_stages(exits, self._rate, self._theta, point)
-            terms = (self._weights * exits)[self._weights > 0]
+            terms = self._weights[self._weights > 0] * exits[self._weights > 0]
             values[i] += terms.sum() + (self._tail and self._tail * exits[-1] * self._slowest / (self._slowest + point))
         return values
 
@@ -147,6 +149,11 @@ class Sojourn(ContinuousDistribution):
 
     def __init__(self, wait: StageWait | PanelDistribution, service: DurationLaw) -> None:
         self._wait, self._law, self._service = wait, service, GivenDuration(service)
+
+    def _cut_at(self, faintest: float, cuts: tuple[Cut, ...] = ()) -> Self:
+        """The moments and the transform go through the wait's, which does the checking."""
+        self._wait._cut_at(faintest)
+        return super()._cut_at(0.0, cuts)
 
     @lazy
     def _atom(self) -> float:

@@ -28,7 +28,7 @@ _WHAT = "The number in this system"
 _ADVICE = "Give a smaller buffer or a shorter patience, or use heavy_traffic()."
 
 
-class Exponential(Solution):
+class Markovian(Solution):
     def _solve(self) -> TailedSequence:
         system = self.system
         rates, decay = system.rates * system.service.mean, math.inf

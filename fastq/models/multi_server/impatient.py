@@ -16,9 +16,8 @@ from fastq.distributions import ContinuousDistribution
 from fastq.distributions.atomic import point_mass
 from fastq.distributions.given import atoms_of, density_of
 from fastq.distributions.integrated import IntegratedDistribution, PanelDistribution
-from fastq.distributions.panels import Panels, doublings, following, nodes_of
 from fastq.laws import DurationLaw
-from fastq.laws.quadrature import panel_edges, subdivided
+from fastq.laws.quadrature import panel_edges
 from fastq.laws.transforms import accurate_sf, mixed_poisson_pmf
 from fastq.models.multi_server.delay import Sojourn, require_fate
 from fastq.models.multi_server.exponential import balanced_levels
@@ -26,6 +25,8 @@ from fastq.models.multi_server.length import Solution, no_wait
 from fastq.models.multi_server.system import System
 from fastq.numerics.arrays import EPSILON
 from fastq.numerics.budget import MOST_TERMS, require_terms
+from fastq.numerics.panels import Panels, doublings, following, nodes_of
+from fastq.numerics.quadrature import subdivided
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Floats
 

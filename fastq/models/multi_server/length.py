@@ -28,6 +28,9 @@ _POSITIONS = {"random": kernels.RANDOM, "first": kernels.FIRST, "last": kernels.
 class Solution(ABC):
     """A method gives `_solve` and `delay`."""
 
+    faintest = 0.0
+    """The tail from which on the method's own cuts may show."""
+
     def __init__(self, system: System) -> None:
         self.system = system
 
@@ -150,7 +153,7 @@ def no_wait(system: System, with_service: bool) -> ContinuousDistribution:
 def places(system: System, position: str, found: Floats, start: int) -> Floats:
     """w for each row of `found`, over the same levels from `start` on."""
     rows, length = found.shape
-    require_terms(rows * length, "This measure")
+    require_terms(rows * length, "The place of a task among these arrivals")
     out = np.zeros((rows, length + len(system.rates)))
     arguments = (np.array(found, order="C"), start, system.rates, system.room, system.whole, _POSITIONS[position], out)
     in_slices(kernels.spread_places, length, rows * len(system.rates), *arguments)

@@ -8,13 +8,13 @@ import numpy as np
 from fastq._value import View, lazy
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.integrated import PanelDistribution
-from fastq.distributions.panels import Panels, doublings, following
 from fastq.errors import AccuracyError, ParameterError
 from fastq.laws.counts import PanjerCount
 from fastq.laws.streams import CutStream
 from fastq.models.multi_server.storage import Storage
 from fastq.models.multi_server.system import System
 from fastq.numerics.arrays import EPSILON
+from fastq.numerics.panels import Panels, doublings, following
 from fastq_kernels.arrays import Floats
 
 if TYPE_CHECKING:

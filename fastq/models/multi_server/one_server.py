@@ -17,7 +17,6 @@ from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.given import GivenDuration, atoms_of, density_of
 from fastq.errors import AccuracyError
-from fastq.laws.quadrature import gauss_panels
 from fastq.laws.transforms import (
     DurationTransform,
     IntegratedTransform,
@@ -34,6 +33,7 @@ from fastq.numerics.budget import in_slices, require_terms, require_work
 from fastq.numerics.exponential_sums import exponential_terms
 from fastq.numerics.moments import raw_of_sum
 from fastq.numerics.octave_inversion import Line, OctaveInverse
+from fastq.numerics.quadrature import gauss_panels
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Complexes, Floats, Ints
 from fastq_kernels.solvers.many_servers import climb_services
@@ -157,7 +157,7 @@ def _few_batches(part: DurationTransform, rate: float, most: int) -> Floats:
 
 def _missed(part: DurationTransform, order: int) -> float:
     """What a power tail adds to a moment past the last edge of its quadrature."""
-    if not (isinstance(part, IntegratedTransform) and part.has_power_tail):
+    if not (isinstance(part, IntegratedTransform) and part.law.has_power_tail):
         return 0.0
     x, weights = gauss_panels(part.edges()[:-1], part.edges()[1:])
     missed = part.law.moment(order) - order * float((weights * accurate_sf(part.law, x) * x ** (order - 1)).sum())

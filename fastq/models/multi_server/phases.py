@@ -85,6 +85,8 @@ def _levels(law: DurationLaw, servers: int) -> list[_Level]:
 
 
 class Phases(Solution):
+    faintest = 1e-27  # its tables end at 1e-32
+
     def __init__(self, system: System) -> None:
         super().__init__(system)
         phases, servers = phase_count(system.service), system.servers

@@ -1,6 +1,6 @@
 """The model that users build."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -8,14 +8,16 @@ from fastq import _checks as check
 from fastq._types import DurationLike, Seed, StreamLike
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution, Distribution
+from fastq.distributions.far_tail import FAINTEST
 from fastq.errors import ParameterError
+from fastq.laws import as_stream
 from fastq.laws.cuts import Cut
 from fastq.laws.durations import is_exponential
 from fastq.laws.positions import named_position
 from fastq.laws.streams import CUT, CutStream
 from fastq.models.multi_server import arguments
 from fastq.models.multi_server.constant import Constant
-from fastq.models.multi_server.exponential import Exponential, single_shares
+from fastq.models.multi_server.exponential import Markovian, single_shares
 from fastq.models.multi_server.impatient import Impatient
 from fastq.models.multi_server.length import Empty, Solution
 from fastq.models.multi_server.limits import MultiServerBatchLimit, MultiServerHeavyTraffic
@@ -27,8 +29,10 @@ from fastq.models.multi_server.system import System
 from fastq.simulation.paths import path_request
 from fastq_kernels.arrays import Ints
 
+D = TypeVar("D", bound=Distribution)
 
-class MultiServerQueue(Model):
+
+class MultiServerQueue(Model[SimulatedMultiServerQueue]):
     """Poisson batches, `servers` that take one task each in order of arrival, and perhaps a buffer and impatience.
 
     `arrivals` is a rate of single tasks, or a stream of batches. At most `buffer` tasks wait, and the rest are blocked:
@@ -41,6 +45,7 @@ class MultiServerQueue(Model):
     0.314 0.0215
     """
 
+    _simulated = SimulatedMultiServerQueue
     arrivals: Any
     service: Any
     servers: int
@@ -58,7 +63,7 @@ class MultiServerQueue(Model):
         patience: "DurationLike | None" = None,
         admit: str = "partial",
     ) -> None:
-        stream, law = arguments.checked_arrivals(arrivals), arguments.checked_service(service)
+        stream, law = as_stream("arrivals", arrivals), arguments.checked_service(service)
         servers, buffer = arguments.checked_servers(servers), arguments.checked_buffer(buffer)
         limit, admit = arguments.checked_patience(patience), check.choice("admit", admit, ("partial", "whole"))
         self._define(arrivals=stream, service=law, servers=servers, buffer=buffer, patience=limit, admit=admit)
@@ -147,19 +152,6 @@ class MultiServerQueue(Model):
         """The limit as the batches and the servers grow together."""
         return MultiServerBatchLimit(self)
 
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedMultiServerQueue:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
-        return SimulatedMultiServerQueue(self, events, seed, n_jobs, precision, statistic, controls)
-
     def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, as [replication, time].
 
@@ -181,7 +173,7 @@ class MultiServerQueue(Model):
         if not (system.offered and system.admits):
             return Empty(system)
         if system.markovian or self._is_erlangs:
-            return Exponential(system)
+            return Markovian(system)
         if system.patience is not None:
             if system.single and system.buffer is None and is_exponential(service):
                 return Impatient(system)
@@ -208,10 +200,8 @@ class MultiServerQueue(Model):
 
     @remembered
     def _count(self, measure: str) -> CountDistribution:
-        law = getattr(self._solution, measure)()
-        if measure != "in_service":
-            self._note_cut(law, self._system.lossless + (measure == "seen_by_tasks" and not self._system.lossless))
-        return law
+        law, lossless = getattr(self._solution, measure)(), self._system.lossless
+        return law if measure == "in_service" else self._with_cuts(law, int(lossless or measure == "seen_by_tasks"))
 
     def _delay(self, position: str, fate: str, with_service: bool) -> ContinuousDistribution:
         system = self._system
@@ -220,12 +210,11 @@ class MultiServerQueue(Model):
         if fate == "abandoned" and not system.offered:
             raise ParameterError("given='abandoned' needs tasks that wait, but services take no time here.")
         law = self._solution.delay("random" if system.single else position, fate, with_service)
-        if system.lossless:
-            self._note_cut(law, 1)
-        return law
+        return self._with_cuts(law, 1 if system.lossless else None)
 
-    def _note_cut(self, law: Distribution, extra: int) -> None:
-        """With no buffer limit, the moments rest on batches too rare for the table."""
-        system = self._system
+    def _with_cuts(self, law: D, extra: int | None) -> D:
+        """With no buffer limit, moment n of the law rests on moment n + `extra` of the batch size, if on any."""
+        system, faintest = self._system, self._solution.faintest
         if isinstance(system.arrivals, CutStream) and system.buffer is None and system.offered:
-            law._cuts = (Cut(system.arrivals.law, extra, CUT),)
+            return law._cut_at(FAINTEST, () if extra is None else (Cut(system.arrivals.law, extra, CUT),))
+        return law._cut_at(faintest)

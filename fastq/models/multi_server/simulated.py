@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastq._value import remembered
+from fastq._value import lazy, remembered
 from fastq.distributions.estimate import Estimate
 from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.laws.positions import named_position
 from fastq.models.multi_server.arguments import checked_epoch, checked_fate
-from fastq.models.multi_server.simulator import Delays, Lengths, Tasks
+from fastq.models.multi_server.simulator import Busy, Delays, Lengths, Tasks
 from fastq.models.multi_server.system import System
+from fastq.simulation.formulas import first
 from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 class SimulatedMultiServerQueue(SimulatedView):
     """A `MultiServerQueue` in steady state, by simulation. Any laws will do.
+
+    An event is an arrival or a departure.
 
     >>> queue = fq.MultiServerQueue(arrivals=8, service=fq.LogNormal(1, 2), servers=10, buffer=0)
     >>> low, high = queue.simulate(events=10**6, seed=1).blocking_probability().confidence_interval()
@@ -33,9 +36,9 @@ class SimulatedMultiServerQueue(SimulatedView):
     @property
     def busy_fraction(self) -> Estimate:
         """The mean share of the servers that are at work."""
-        if self._system.lossless or not self._system.admits:
-            return Estimate(self._system.load * self._system.admits)
-        return self._estimate(self._tasks(0), self._busy_share)
+        if not (self._system.admits and self._system.offered):
+            return Estimate(0.0)
+        return self._estimate(self._busy, first)
 
     def number_in_system(self, at: str = "time") -> SimulatedCount:
         """The tasks present: over "time", or at each "batch_arrival" or "customer_arrival"."""
@@ -99,8 +102,9 @@ class SimulatedMultiServerQueue(SimulatedView):
     def _served_rate(self, shares: Floats) -> float:
         return self._system.arrivals.task_rate * (1 - self._model._simulator.excess) * (shares[0] - shares[2])
 
-    def _busy_share(self, shares: Floats) -> float:
-        return self._served_rate(shares) * self._system.service.mean / self._system.servers
+    @lazy
+    def _busy(self) -> Busy:
+        return Busy(self._model._simulator)
 
     @remembered
     def _tasks(self, level: int) -> Tasks:

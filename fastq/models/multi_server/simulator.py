@@ -1,6 +1,7 @@
 """The queue's rules, task by task: in sorted vector lanes where nothing need be counted, and else on heaps."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,12 +14,12 @@ from fastq.laws import Stream
 from fastq.laws.durations import constant
 from fastq.laws.streams import CutStream
 from fastq.models.multi_server.system import System
+from fastq.simulation.arrivals import DrawnArrivals
 from fastq.simulation.durations import drawn_stream, duration_table
-from fastq.simulation.events import lane_state
 from fastq.simulation.experiment import (
     BOUNDLESS,
-    Advance,
     Experiment,
+    Lanes,
     Motion,
     Rows,
     finite_order,
@@ -67,15 +68,15 @@ class Simulator:
     @lazy
     def rules(self) -> kernels.Rules:
         system, service = self.system, self.system.service
-        gap = 1 / self.rate if self.rate else math.inf
-        pace, variance = gap / self.batch_mean, float(service.var) if service.var < math.inf else 0.0
-        table = duration_table([service, system.patience or constant(0.0), (self.sizes, self.chances)])
+        arrivals = DrawnArrivals.poisson(self.rate, self.sizes, self.chances)
+        variance = float(service.var) if service.var < math.inf else 0.0
+        table = duration_table([service, system.patience or constant(0.0), arrivals.size, arrivals.gap])
         grain = (
             10.0 ** (10 - math.ceil(math.log10(service.mean))) if service.mean and len(atoms_of(service)[0]) else 0.0
         )
-        flags = (bool(self.sizes[-1] > 1), system.patience is not None, system.whole)
-        spread = self.batch_moment(2) * pace * pace
-        return kernels.Rules(gap, float(service.mean), pace, spread, variance, *flags, system.room, grain, table)
+        flags = (arrivals.is_batched, system.patience is not None, system.whole)
+        moments = arrivals.gap.mean, float(service.mean), arrivals.pace, arrivals.noise_variance, variance
+        return kernels.Rules(*moments, *flags, system.room, grain, table)
 
     def paths(self, request: PathRequest, initial: int) -> Ints:
         system, rules = self.system, self.rules
@@ -166,36 +167,64 @@ class Tasks(Experiment):
         period = int(np.gcd.reduce(self._simulator.sizes))
         return self._per_task * (1 if self._sparse else prime_stride(wanted if self._sorted else wanted**0.5, period))
 
-    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Advance:
-        """Each lane starts with the usual number of servers busy."""
-        system, rules, tasks = self._simulator.system, self._simulator.rules, round(stride / self._per_task)
-        busy, state = int(min(system.offered, system.servers)), lane_state(rng)
-        free = np.zeros((LANES, system.servers))
-        free[:, system.servers - busy :] = np.sort(system.service.sample(rng, LANES * busy).reshape(LANES, busy))
-        leaving = free[:, system.servers - busy * self._counted :].copy()
-        free = free.T.copy() if self._sorted else free
-        clocks, counts, work = np.zeros(LANES), np.zeros((LANES, 4), np.int64), np.zeros(LANES)
-        counts[:, kernels.PRESENT] = leaving.shape[1]
-
-        def advance(rows: int, observed: bool) -> Iterator[Rows]:
-            nonlocal leaving
-            out, sums, motions = np.empty((kernels.FOUND + 1, rows + 1, LANES)), np.zeros((4, LANES)), []
-            if self._sorted:
-                kernels.run_sorted(rng, state, rules, tasks, free, clocks, out, sums)
-                out[kernels.WORK, 0], work[:] = work, out[kernels.WORK, -1]
-                if self.moments:
-                    motions = [Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])]
-            else:
-                _require_room(present := int(counts[:, kernels.PRESENT].max()))
-                if self._counted and (needed := min(present + rows * tasks, system.room)) > leaving.shape[1]:
-                    leaving = np.pad(leaving, ((0, 0), (0, needed + needed // 8 - leaving.shape[1])))
-                kernels.run_heaps(rng, state, rules, tasks, free, leaving, clocks, counts, out, sums)
-            yield self._observe(out[:, :-1], sums)._replace(motions=motions) if observed else Rows()
-
-        return advance
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Lanes:
+        return (_Sorted if self._sorted else _Heaps)(self, rng, round(stride / self._per_task))
 
     def _observe(self, out: Floats, sums: Floats) -> Rows:
         return Rows(sums=sums)
+
+
+class _Servers(Lanes):
+    """Each lane starts with the usual number of servers busy."""
+
+    def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
+        super().__init__(rng)
+        self._experiment, self._tasks, self._rules = experiment, tasks, experiment._simulator.rules
+        system = self._system = experiment._simulator.system
+        self._busy = busy = int(min(system.offered, system.servers))
+        self.free = np.zeros((LANES, system.servers))
+        self.free[:, system.servers - busy :] = np.sort(system.service.sample(rng, LANES * busy).reshape(LANES, busy))
+
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        out, sums = np.empty((kernels.FOUND + 1, rows + 1, LANES)), np.zeros((4, LANES))
+        motions = self._run(out, sums)
+        yield self._experiment._observe(out[:, :-1], sums)._replace(motions=motions) if observed else Rows()
+
+    @abstractmethod
+    def _run(self, out: Floats, sums: Floats) -> list[Motion]: ...
+
+
+class _Sorted(_Servers):
+    STATE = ("free", "left", "work")
+
+    def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
+        super().__init__(experiment, rng, tasks)
+        self.free, self.left, self.work = self.free.T.copy(), np.zeros(LANES), np.zeros(LANES)
+
+    def _run(self, out: Floats, sums: Floats) -> list[Motion]:
+        kernels.run_sorted(self.rng, self.words, self._rules, self._tasks, self.free, self.left, out, sums)
+        out[kernels.WORK, 0], self.work[:] = self.work, out[kernels.WORK, -1]
+        motion = Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])
+        return [motion] if self._experiment.moments else []
+
+
+class _Heaps(_Servers):
+    STATE = ("free", "leaving", "clocks", "counts")
+
+    def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
+        super().__init__(experiment, rng, tasks)
+        self.leaving = self.free[:, self._system.servers - self._busy * experiment._counted :].copy()
+        self.clocks, self.counts = np.zeros(LANES), np.zeros((LANES, 4), np.int64)
+        self.counts[:, kernels.PRESENT] = self.leaving.shape[1]
+
+    def _run(self, out: Floats, sums: Floats) -> list[Motion]:
+        _require_room(present := int(self.counts[:, kernels.PRESENT].max()))
+        needed = min(present + (out.shape[1] - 1) * self._tasks, self._system.room)
+        if self._experiment._counted and needed > self.leaving.shape[1]:
+            self.leaving = np.pad(self.leaving, ((0, 0), (0, needed + needed // 8 - self.leaving.shape[1])))
+        state = self.free, self.leaving, self.clocks, self.counts
+        kernels.run_heaps(self.rng, self.words, self._rules, self._tasks, *state, out, sums)
+        return []
 
 
 class Delays(Tasks):
@@ -247,3 +276,17 @@ class Lengths(Tasks):
             shares = out[kernels.PLACE] % 2 * (simulator.batch_mean * simulator.excess / (1 - simulator.excess))
             return Rows([np.concatenate([found, unseen])], np.concatenate([np.ones(found.shape), shares]))
         return Rows([np.where(out[kernels.PLACE] % 2, found, -1.0) if self._sparse else found])
+
+
+class Busy(Lengths):
+    """The batches that arrive, and the share of the servers that they find at work, as sums."""
+
+    scales = ()  # type: ignore[assignment]
+
+    def __init__(self, simulator: Simulator) -> None:
+        super().__init__(simulator, "in_service")
+
+    def _observe(self, out: Floats, sums: Floats) -> Rows:
+        seen = out[kernels.PLACE] % 2
+        busy = np.minimum(out[kernels.FOUND], self._servers) / self._servers
+        return Rows(sums=np.array([seen.sum(axis=0), (seen * busy).sum(axis=0)]))

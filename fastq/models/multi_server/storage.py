@@ -11,11 +11,12 @@ import math
 import numpy as np
 
 from fastq.distributions.integrated import PanelDistribution
-from fastq.distributions.panels import ORDER, Panels, doublings, following, nodes_of, partial_weights
 from fastq.errors import AccuracyError
 from fastq.models.multi_server.decay import decay_of
 from fastq.numerics.arrays import EPSILON, tails
 from fastq.numerics.budget import require_terms
+from fastq.numerics.panels import ORDER, Panels, doublings, following, nodes_of
+from fastq.numerics.quadrature import partial_weights
 from fastq_kernels.arrays import Floats
 
 _ADVICE = "With so many batches in service at once, use heavy_traffic()."
@@ -78,7 +79,7 @@ class Storage:
             [np.arange(pieces + 1) / pieces, graded, [kink], (kink + self._past_servers(1.0)[:-1]) % 1]
         )
         grid = np.unique(grid)
-        (u, weights), widths, partial = nodes_of(grid), np.diff(grid), partial_weights()
+        (u, weights), widths, partial = nodes_of(grid), np.diff(grid), partial_weights(ORDER, -1).T
         decay = math.inf if theta else decay_of(np.array([0.0, rate]), self._idle)
         before = np.full(u.shape, float(start > 0))
         units: list[Floats] = []

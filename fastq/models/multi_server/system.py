@@ -49,7 +49,7 @@ class System:
 
     def require_stable(self) -> None:
         if self.lossless:
-            require_stable(self.load, self.load < 1 and self.idle > 0)
+            require_stable(self.load, self.idle / self.servers)
 
     def require_admissions(self) -> None:
         if not self.arrivals.task_rate:

@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from fastq import _checks as check
 from fastq._types import Seed
-from fastq._value import Model, lazy
+from fastq._value import Model, V, lazy
 from fastq.laws import Stream
 from fastq.simulation.lanes import LaneSystem, Move
 from fastq.simulation.paths import path_request, starting_levels
 from fastq_kernels.arrays import Ints
 
 
-class NetworkModel(Model):
+class NetworkModel(Model[V]):
     departures: list[dict[int, float]]
     _departures: list[Stream]
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from fastq import _checks as check
-from fastq._types import RebatchLike, RoutingLike, Seed, StreamLike
-from fastq._value import lazy, remembered
+from fastq._types import RebatchLike, RoutingLike, StreamLike
+from fastq._value import V, lazy, remembered
 from fastq.distributions import CountDistribution
 from fastq.distributions.tabulated import geometric
-from fastq.errors import ParameterError, require_stable
+from fastq.errors import ParameterError, is_stable, require_stable
 from fastq.laws import Stream, as_stream
-from fastq.laws.streams import NO_STREAM
+from fastq.laws.streams import NO_STREAM, not_a_stream
 from fastq.models.batch.queues import GeometricBatchQueue, geometric_queue
 from fastq.models.networks import routing as routes
 from fastq.models.networks.arguments import checked_departures, checked_rebatch, checked_routing
@@ -21,13 +21,13 @@ from fastq.models.networks.base import NetworkModel
 from fastq.models.networks.routing import Links, Table
 from fastq.models.networks.simulated import SimulatedNetwork
 from fastq.models.networks.traffic import Traffic, solve_feedback, solve_traffic
-from fastq.numerics.arrays import EPSILON, totals_at
+from fastq.numerics.arrays import totals_at
 from fastq.simulation.lane_view import rare_time
 from fastq.simulation.lanes import Move
 from fastq_kernels.arrays import Floats
 
 
-class ProductForm(NetworkModel):
+class ProductForm(NetworkModel[V]):
     """A subclass says what comes from `_outside`, and gives the `_links` between its nodes."""
 
     @property
@@ -74,8 +74,9 @@ class ProductForm(NetworkModel):
         return np.array([stream.task_rate for stream in self._departures])
 
     def _require_stable(self) -> None:
-        for node in np.flatnonzero(self._traffic.spares <= EPSILON * self._capacities):
-            require_stable(float(self.load[node]), False, f"Node {node}")
+        idle = self._traffic.spares / self._capacities
+        for node in np.flatnonzero(~is_stable(idle)):
+            require_stable(float(self.load[node]), idle[node], f"Node {node}")
 
     def _moves(self) -> list[Move]:
         links, flows, moves = self._traffic.links, self._traffic.flows, []
@@ -110,7 +111,7 @@ class ProductForm(NetworkModel):
         return slowest * (math.inf if visits is None else visits.max()), max(rare_time(q._arrivals) for q in nodes)
 
 
-class GeometricNetwork(ProductForm):
+class GeometricNetwork(ProductForm[SimulatedNetwork]):
     """Geometric batch queues that send their full batches to one another. Partial batches leave.
 
     `arrivals[j]` is the stream from outside at node j, or None. `routing[k][j]` is the chance that a full batch from k
@@ -126,6 +127,7 @@ class GeometricNetwork(ProductForm):
     array([0.6673, 0.6897])
     """
 
+    _simulated = SimulatedNetwork
     arrivals: list[dict[int, float] | None]
     routing: Any
     rebatch: dict[tuple[int, int], dict[int, Any]] | None
@@ -141,7 +143,7 @@ class GeometricNetwork(ProductForm):
         rebatch: "RebatchLike | None" = None,
     ) -> None:
         served = checked_departures(departures)
-        given = check.sequence("arrivals", arrivals, "streams or None, one for each node")
+        given = check.sequence("arrivals", not_a_stream("arrivals", arrivals), "streams or None, one for each node")
         if len(given) != len(served):
             raise ParameterError(
                 f"arrivals has {len(given)} entries and departures has {len(served)}. Give one of each for every "
@@ -153,19 +155,6 @@ class GeometricNetwork(ProductForm):
             routing=checked_routing(routing, len(served)),
             rebatch=checked_rebatch(rebatch, len(served)),
         )
-
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedNetwork:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
-        return SimulatedNetwork(self, events, seed, n_jobs, precision, statistic, controls)
 
     def _outside(self) -> list[Stream]:
         return [stream or NO_STREAM for stream in self._arrivals]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._types import Seed, StreamLike
+from fastq._types import StreamLike
 from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution
 from fastq.errors import ParameterError
@@ -25,7 +25,7 @@ from fastq.models.networks.simulated import SimulatedGeometricTandem
 from fastq.models.networks.transit import Transit, transit_of
 
 
-class GeometricTandem(ProductForm):
+class GeometricTandem(ProductForm[SimulatedGeometricTandem]):
     """Geometric batch queues in series. Full batches go on to the next node, and partial ones leave.
 
     `side_arrivals={node: stream}` joins from outside at nodes from 1 on. With two nodes, the sojourn times are those
@@ -38,6 +38,7 @@ class GeometricTandem(ProductForm):
     1.038617
     """
 
+    _simulated = SimulatedGeometricTandem
     arrivals: dict[int, float]
     side_arrivals: dict[int, dict[int, float]] | None
     _arrivals: Stream
@@ -105,19 +106,6 @@ class GeometricTandem(ProductForm):
     def heavy_traffic(self) -> GeometricTandemHeavyTraffic:
         """The Brownian limit, in this model's own units."""
         return GeometricTandemHeavyTraffic(self)
-
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedGeometricTandem:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
-        return SimulatedGeometricTandem(self, events, seed, n_jobs, precision, statistic, controls)
 
     def _outside(self) -> list[Stream]:
         side = self._side_arrivals or {}

@@ -17,6 +17,7 @@ from fastq.simulation.formulas import correlation, first, pair_sums
 from fastq.simulation.lane_view import LaneView, Lengths, Tagged, typical_sojourn
 from fastq.simulation.lanes import LaneSystem
 from fastq.simulation.tagged import Follower, Journeys
+from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats
 from fastq_kernels.vectors import LANES
 
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 class SimulatedTandem(LaneView):
     """A tandem in steady state, by simulation, for any number of nodes.
+
+    An event is an arrival or a departure.
 
     >>> run = fq.Tandem(arrivals={1: 1}, departures=[{1: 2}, {1: 3}, {1: 3}]).simulate(events=10**7, seed=1)
     >>> round(run.sojourn_time().mean(), 1)
@@ -54,7 +57,7 @@ class SimulatedTandem(LaneView):
     def _require_stable(self, node: int) -> None:
         fed = self._model._stand_ins
         if len(self._model._stable_stand_ins) < len(fed) and node >= len(fed) - 1:
-            require_stable(fed[-1][0].task_rate / fed[-1][1].task_rate, False, f"Node {len(fed) - 1}")
+            require_stable(fed[-1][0].task_rate / fed[-1][1].task_rate, 0.0, f"Node {len(fed) - 1}")
 
     @lazy
     def _system(self) -> LaneSystem:
@@ -103,12 +106,14 @@ def _end_to_end(follower: Follower, rng: np.random.Generator, levels: Floats) ->
 class SimulatedNetwork(LaneView):
     """A geometric network in steady state, by simulation.
 
+    An event is an arrival or a departure.
+
     >>> network = fq.GeometricNetwork(arrivals=[{1: 1}], departures=[{1: 4}], routing=[[0.5]])
     >>> round(network.simulate(events=10**7, seed=1).number_in_system(0).mean(), 1)
     1.0
     """
 
-    _model: "ProductForm"
+    _model: "ProductForm[SimulatedView]"
 
     def number_in_system(self, node: int) -> SimulatedCount:
         """The tasks at a node, averaged over time."""
@@ -119,6 +124,8 @@ class SimulatedNetwork(LaneView):
 
 class SimulatedGeometricTandem(SimulatedNetwork):
     """A geometric tandem in steady state, by simulation. Sojourn times come from tasks tagged as they enter node 0.
+
+    An event is an arrival or a departure.
 
     >>> run = fq.GeometricTandem(arrivals={1: 1}, departures=[{1: 2}, {1: 3}]).simulate(events=10**7, seed=1)
     >>> round(run.sojourn_time().mean(), 1)

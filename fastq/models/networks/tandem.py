@@ -7,11 +7,11 @@ from fractions import Fraction
 import numpy as np
 
 from fastq import _checks as check
-from fastq._types import Seed, StreamLike
+from fastq._types import StreamLike
 from fastq._value import lazy, remembered
 from fastq.distributions import CountDistribution
 from fastq.distributions.tabulated import geometric
-from fastq.errors import require_stable
+from fastq.errors import is_stable, require_stable
 from fastq.laws import Stream, as_stream
 from fastq.laws.streams import CutStream
 from fastq.models.batch import BatchQueue
@@ -22,7 +22,6 @@ from fastq.models.networks.limits import TandemHeavyTraffic
 from fastq.models.networks.second_node import SecondNode
 from fastq.models.networks.simulated import SimulatedTandem
 from fastq.models.networks.truncated_chain import TruncatedChain, solve_truncated
-from fastq.numerics.arrays import EPSILON
 from fastq.simulation.lane_view import rare_time, relaxation_time
 from fastq.simulation.lanes import Move
 from fastq_kernels.arrays import Floats
@@ -30,7 +29,7 @@ from fastq_kernels.arrays import Floats
 _PILOT_EVENTS = 2 * 10**7
 
 
-class Tandem(NetworkModel):
+class Tandem(NetworkModel[SimulatedTandem]):
     """Standard batch queues in series.
 
     A departure of size 3 takes up to 3 tasks, and never waits to fill: for a server that does, see `ThresholdQueue`.
@@ -41,6 +40,7 @@ class Tandem(NetworkModel):
     [0.5   0.333] 1.1915
     """
 
+    _simulated = SimulatedTandem
     arrivals: dict[int, float]
     partial: str
     _arrivals: Stream
@@ -81,19 +81,6 @@ class Tandem(NetworkModel):
         """The Brownian limit, in this model's own units."""
         return TandemHeavyTraffic(self)
 
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedTandem:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
-        return SimulatedTandem(self, events, seed, n_jobs, precision, statistic, controls)
-
     @property
     def _forwards(self) -> bool:
         return self.partial == "forward"
@@ -112,7 +99,7 @@ class Tandem(NetworkModel):
         while len(known) <= node:
             sender, (rate, start) = len(known) - 1, known[-1]
             departures = self._departures[sender]
-            if _is_overloaded(rate, departures):
+            if not is_stable(_idle(rate, departures)):
                 rate, start = departures.exact_task_rate(), sender + 1
             elif not self._forwards and departures.largest > 1:
                 rate -= Fraction(_dropped(departures, self._from_node(start)._length(sender - start)))
@@ -123,15 +110,15 @@ class Tandem(NetworkModel):
         """The task rate into a node behind stable ones, or a bound on it that still leaves that node stable."""
         rate = self._arrivals.exact_task_rate()
         for earlier in range(node + 1):
-            if not _is_overloaded(rate, self._departures[node]):
+            if is_stable(_idle(rate, self._departures[node])):
                 break
             rate = self._inflow(earlier)[0]
         return rate
 
     def _require_stable(self, last: int) -> None:
         for node, departures in enumerate(self._departures[: last + 1]):
-            if _is_overloaded(rate := self._inflow_bound(node), departures):
-                require_stable(float(rate) / departures.task_rate, False, f"Node {node}")
+            rate = self._inflow_bound(node)
+            require_stable(float(rate) / departures.task_rate, _idle(rate, departures), f"Node {node}")
 
     @lazy
     def _independent_nodes(self) -> int:
@@ -208,8 +195,8 @@ class Tandem(NetworkModel):
         return sum(relaxation_time(*pair, _spare(*pair)) for pair in self._stable_stand_ins), rare_time(self._arrivals)
 
 
-def _is_overloaded(rate: Fraction, departures: Stream) -> bool:
-    return float(departures.exact_task_rate() - rate) <= EPSILON * departures.task_rate
+def _idle(rate: Fraction, departures: Stream) -> float:
+    return float(departures.exact_task_rate() - rate) / departures.task_rate
 
 
 def _spare(arrivals: Stream, departures: Stream) -> float:
@@ -217,7 +204,7 @@ def _spare(arrivals: Stream, departures: Stream) -> float:
 
 
 def _has_spare(arrivals: Stream, departures: Stream) -> bool:
-    return _spare(arrivals, departures) > 2.0**-50 * departures.task_rate
+    return is_stable(_idle(arrivals.exact_task_rate(), departures))
 
 
 def _dropped(departures: Stream, length: CountDistribution) -> float:

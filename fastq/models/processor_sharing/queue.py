@@ -16,16 +16,16 @@ from fastq.distributions.tabulated import geometric
 from fastq.errors import ParameterError, require_stable
 from fastq.laws import as_duration
 from fastq.laws.durations import GammaDuration, is_exponential
+from fastq.laws.streams import not_a_stream
 from fastq.models.batch import BatchQueue
 from fastq.models.processor_sharing.arguments import checked_size
 from fastq.models.processor_sharing.delay import AnySizeSojourn, GivenSizeSojourn
 from fastq.models.processor_sharing.limits import ProcessorSharingHeavyTraffic
 from fastq.models.processor_sharing.simulated import SimulatedProcessorSharing
-from fastq.numerics.arrays import EPSILON
 from fastq_kernels.arrays import Ints
 
 
-class ProcessorSharingQueue(Model):
+class ProcessorSharingQueue(Model[SimulatedProcessorSharing]):
     """Poisson arrivals at `rate`, exponential `service`, and one server shared equally among the jobs present.
 
     >>> queue = fq.ProcessorSharingQueue(rate=0.5, service=fq.Exponential(1))
@@ -33,6 +33,7 @@ class ProcessorSharingQueue(Model):
     12.446 0.3033
     """
 
+    _simulated = SimulatedProcessorSharing
     rate: float
     service: Any
     _service: GammaDuration
@@ -41,7 +42,7 @@ class ProcessorSharingQueue(Model):
         law = as_duration("service", service)
         if not is_exponential(law):
             raise ParameterError(f"service must be Exponential(mean) under processor sharing; it is {law!r}.")
-        self._define(rate=check.number("rate", rate, 0, 1e290), service=law)
+        self._define(rate=check.number("rate", not_a_stream("rate", rate), 0, 1e290), service=law)
 
     @property
     def load(self) -> float:
@@ -68,19 +69,6 @@ class ProcessorSharingQueue(Model):
         """The limit as the load tends to 1, in this queue's own units."""
         return ProcessorSharingHeavyTraffic(self)
 
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedProcessorSharing:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
-        return SimulatedProcessorSharing(self, events, seed, n_jobs, precision, statistic, controls)
-
     def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, from `initial` jobs at time 0, as [replication, time]."""
         return self._counted.sample_paths(times, replications, initial, seed)
@@ -98,7 +86,7 @@ class ProcessorSharingQueue(Model):
         return float(1 - Fraction(self.rate) * Fraction(self._service.mean))
 
     def _require_stable(self) -> None:
-        require_stable(self.load, self._idle > EPSILON)
+        require_stable(self.load, self._idle)
 
     @lazy
     def _counted(self) -> BatchQueue:

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 class SimulatedProcessorSharing(LaneView):
     """A processor-sharing queue in steady state, by simulation.
 
+    An event is an arrival or a departure.
+
     >>> run = fq.ProcessorSharingQueue(rate=0.5, service=fq.Exponential(1)).simulate(events=10**6, seed=1)
     >>> round(run.sojourn_time(size=1).mean(), 1)
     2.0

@@ -10,7 +10,9 @@ import numpy as np
 
 from fastq._value import lazy, remembered
 from fastq.distributions.base import CountDistribution
-from fastq.distributions.extended import ExtendedCount, InvertedTail, PeriodicTail
+from fastq.distributions.extended import ExtendedCount, InvertedTail
+from fastq.distributions.far_tail import FAINTEST
+from fastq.distributions.mixture import MixedCount, periodic_parts
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
 from fastq.errors import AccuracyError
 from fastq.laws.transforms import IntegratedTransform
@@ -28,6 +30,7 @@ from fastq.numerics.matrix_series import (
 )
 from fastq.numerics.moments import powers, raw_from_factorial
 from fastq.numerics.octave_inversion import around_removable
+from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Complexes, Floats
 
 _LONGEST_RESOLVED = 256
@@ -193,8 +196,10 @@ class QueueLength(DeferredCount):
             tail = InvertedTail(partial(self._on_lattice, lattice), lattice, most_terms, self._lengths.tilt)
             return ExtendedCount(head, tail, error)
         if levels.period > 1 and levels.decay < math.inf:
-            return ExtendedCount(head, PeriodicTail(head, levels.period, levels.decay), error)
-        return TabulatedCount(head, decay=levels.decay, high=math.inf, error=error)
+            return MixedCount(periodic_parts(TailedSequence(0, head, levels.decay, levels.period)), error)._cut_at(
+                FAINTEST
+            )
+        return TabulatedCount(head, decay=levels.decay, high=math.inf, error=error)._cut_at(FAINTEST)
 
     def _on_lattice(self, lattice: int, s: Complexes) -> Complexes:
         return self._lengths.on_lattice(s, lattice) @ self._weights

@@ -14,6 +14,7 @@ from fastq.errors import ParameterError
 from fastq.laws import CountLaw, as_count
 from fastq.laws.named import Mixture
 from fastq.laws.positions import named_position
+from fastq.laws.streams import not_a_stream
 from fastq.models.semi_markov.arguments import (
     ServiceTable,
     checked_epoch,
@@ -35,7 +36,7 @@ from fastq.simulation.paths import LARGEST_START, path_request
 from fastq_kernels.arrays import Complexes, Floats, Ints
 
 
-class SemiMarkovQueue(Model):
+class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
     """One server, Poisson batches, and service times that follow a Markov chain of types.
 
     Batches of size `batch` arrive at `rate`. A service of type i picks the next type j from row i of `transitions`,
@@ -48,6 +49,7 @@ class SemiMarkovQueue(Model):
     7.76 4.75
     """
 
+    _simulated = SimulatedSemiMarkovQueue
     rate: float
     batch: Any
     transitions: list[list[float]] | None
@@ -69,7 +71,7 @@ class SemiMarkovQueue(Model):
         first_transitions: ArrayLike | None = None,
         first_service: "DurationByType | None" = None,
     ) -> None:
-        rate, batch = check.positive("rate", rate), as_count("batch", batch)
+        rate, batch = check.positive("rate", not_a_stream("rate", rate)), as_count("batch", batch)
         if not batch.mean > 0:
             raise ParameterError("batch is always 0, so no task ever arrives. Give it a size above 0.")
         if service is None:
@@ -159,19 +161,6 @@ class SemiMarkovQueue(Model):
     def heavy_traffic(self) -> SemiMarkovHeavyTraffic:
         """The limit as `rate` alone rises."""
         return SemiMarkovHeavyTraffic(self)
-
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedSemiMarkovQueue:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` arrivals and departures."""
-        return SimulatedSemiMarkovQueue(self, events, seed, n_jobs, precision, statistic, controls)
 
     def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
         """The number in system at `times`, as [replication, time].

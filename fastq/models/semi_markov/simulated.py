@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 class SimulatedSemiMarkovQueue(SimulatedView):
     """A `SemiMarkovQueue` in steady state, by simulation.
 
+    An event is an arrival or a departure.
+
     >>> run = fq.SemiMarkovQueue(rate=0.5, batch=1, service=fq.Exponential(1)).simulate(events=10**6, seed=1)
     >>> low, high = run.sojourn_time().confidence_interval(level=0.999)
     >>> 1.9 < low < 2 < high < 2.1

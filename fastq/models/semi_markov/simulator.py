@@ -6,15 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastq._value import lazy
+from fastq.laws import DurationLaw
 from fastq.models.semi_markov.limits import deviations
 from fastq.models.semi_markov.system import System
 from fastq.numerics.markov import cyclic_classes
-from fastq.simulation.durations import count_atoms, duration_table
+from fastq.simulation.arrivals import DrawnArrivals
+from fastq.simulation.durations import Atoms, count_atoms, duration_table
 from fastq.simulation.events import event_table, lane_state
 from fastq.simulation.experiment import (
     BOUNDLESS,
-    Advance,
     Experiment,
+    Lanes,
     Motion,
     Rows,
     finite_order,
@@ -50,8 +52,15 @@ class Simulator:
     @lazy
     def rules(self) -> kernels.Rules:
         system, types = self.system, np.arange(self.system.types)
-        rows, pace = system.chances.reshape(-1, system.types), 1 / system.task_rate
-        choices = [*((types, row) for row in rows), (self.sizes, self.chances), (types, system.shares)]
+        rows = system.chances.reshape(-1, system.types)
+        arrivals = DrawnArrivals.poisson(self.rate, self.sizes, self.chances)
+        laws: list[DurationLaw | Atoms] = [
+            *system.laws,
+            *((types, row) for row in rows),
+            arrivals.size,
+            (types, system.shares),
+            arrivals.gap,
+        ]
         moments = np.zeros((len(rows), 3))
         if np.isfinite(system.moments(2)).all():
             first, second = (system.moments(n).reshape(rows.shape) for n in (1, 2))
@@ -59,9 +68,8 @@ class Simulator:
             means = first.sum(axis=1) + rows @ bias
             squares = second.sum(axis=1) + 2 * first @ bias + rows @ bias**2
             moments = np.column_stack([np.tile(bias, len(system.chances)), means, squares - means**2])
-        spread, table = self.batch_moment(2) * pace**2, duration_table([*system.laws, *choices])
-        batched, law_of = bool(self.sizes[-1] > 1), system.law_of.reshape(rows.shape)
-        return kernels.Rules(1 / self.rate, pace, spread, batched, table, law_of, len(system.laws), moments)
+        coded = len(laws) - 1, arrivals.pace, arrivals.noise_variance, arrivals.is_batched, duration_table(laws)
+        return kernels.Rules(*coded, system.law_of.reshape(rows.shape), len(system.laws), moments)
 
     def arrivals_in(self, rng: np.random.Generator, times: Floats) -> Floats:
         """The tasks that arrive in each of these times."""
@@ -130,24 +138,31 @@ class Tasks(Experiment):
         period = int(np.gcd.reduce(simulator.sizes)) * cyclic_classes(simulator.system.chances[0], 0)[0]
         return self._per_task * prime_stride(min(wanted, kernels.BLOCK), period)
 
-    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Advance:
-        rules, tasks = self._rules, round(stride / self._per_task)
-        run = kernels.run_alike if rules.laws.size == 1 else kernels.run_typed
-        state, left, held = lane_state(rng), np.zeros((1, LANES), np.int32), np.zeros((kernels.STAY + 1, LANES))
-        held[kernels.TYPE] = rng.choice(len(shares := self._simulator.system.shares), LANES, p=shares)
-
-        def advance(rows: int, observed: bool) -> Iterator[Rows]:
-            out = np.empty((kernels.TYPE + 1, rows + 1, LANES))
-            out[kernels.WORK, 0], out[kernels.TYPE] = held[kernels.WORK], 0
-            run(rng, state, rules, self._simulator.batches, tasks, self._position, left, held, out)
-            held[kernels.WORK] = out[kernels.WORK, -1]
-            motion = Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])
-            yield self._observe(rng, out[:, :-1], tasks)._replace(motions=[motion]) if observed else Rows()
-
-        return advance
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Lanes:
+        return _Lindley(self, rng, round(stride / self._per_task))
 
     def _observe(self, rng: np.random.Generator, out: Floats, tasks: int) -> Rows:
         raise NotImplementedError
+
+
+class _Lindley(Lanes):
+    STATE = ("left", "held")
+
+    def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
+        super().__init__(rng)
+        self._experiment, self._tasks, shares = experiment, tasks, experiment._simulator.system.shares
+        self.left, self.held = np.zeros((1, LANES), np.int32), np.zeros((kernels.STAY + 1, LANES))
+        self.held[kernels.TYPE] = rng.choice(len(shares), LANES, p=shares)
+
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        experiment, rules, held = self._experiment, self._experiment._rules, self.held
+        run, batches = kernels.run_alike if rules.laws.size == 1 else kernels.run_typed, experiment._simulator.batches
+        out = np.empty((kernels.TYPE + 1, rows + 1, LANES))
+        out[kernels.WORK, 0], out[kernels.TYPE] = held[kernels.WORK], 0
+        run(self.rng, self.words, rules, batches, self._tasks, experiment._position, self.left, held, out)
+        held[kernels.WORK] = out[kernels.WORK, -1]
+        motion = Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])
+        yield experiment._observe(self.rng, out[:, :-1], self._tasks)._replace(motions=[motion]) if observed else Rows()
 
 
 class Delays(Tasks):

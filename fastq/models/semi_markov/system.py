@@ -77,7 +77,7 @@ class System:
         return self.task_rate * mean if (mean := self.mean_of(1)) else 0.0
 
     def require_stable(self) -> None:
-        require_stable(self.load, self.load < 1 - 2.0**-51)
+        require_stable(self.load, 1 - self.load)
         if len(self.chances) > 1 and not np.isfinite(self.moments(1)).all():
             raise ParameterError("A law of first_service has an infinite mean, so there is no steady state.")
 
@@ -178,11 +178,9 @@ class System:
 
     def require_batch_pgf(self, radius: float) -> None:
         """An unbounded batch law is cut off, which shows where its pgf is taken outside the unit disc."""
-        if radius > 1 and self.count.high >= len(self.batch):
-            sizes = np.flatnonzero(self.batch)
-            logs = np.log(self.batch[sizes]) + sizes * math.log(radius)
-            if logs[-1] > logs.max() - 25:
-                raise AccuracyError("This transform rests on batches too rare to have been tabulated.")
+        if radius > 1:
+            for cut in self.cuts:
+                cut.require_tilt(math.log(radius))
 
     @lazy
     def parts(self) -> list[DurationTransform]:

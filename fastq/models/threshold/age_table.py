@@ -1,4 +1,4 @@
-"""Where the customers of one slot stand when a service ends, by the age that they have reached."""
+"""Where the tasks of one slot stand when a service ends, by the age that they have reached."""
 
 import numpy as np
 
@@ -29,18 +29,18 @@ class AgeTable:
         self._rows = min(self.height, longest_service)
         self._columns = min(capacity, self._width)
         terms = max(self._rows * self._width, self.height * (self._own + self._columns))
-        require_terms(terms, "The table of the ages of waiting customers")
+        require_terms(terms, "The table of the ages of waiting tasks")
         self._ending = full.slots.between(1, min(self.height + 1, full.slots.end))
         self._outlasting = self._arrived_before_the_last_row(full.slots)
         self._row_work = self._columns * (full.stages or int(np.count_nonzero(self._ending)))
         blocks = (self._own + self._width) / capacity
         self.work = blocks * self.height * self._row_work / 2 + self._rows * self._width * arrivals.atoms / 2
-        require_work(self.work, "The table of the ages of waiting customers")
+        require_work(self.work, "The table of the ages of waiting tasks")
 
     def table(
         self, starts: TailedSequence, other_slots: TailedSequence, dormant: Floats, stop: int
     ) -> tuple[Floats, Floats]:
-        """By age: the rate at which the slot holds the oldest customer and y > 0 of it remain; and U for x > 0.
+        """By age: the rate at which the slot holds the oldest task and y > 0 of it remain; and U for x > 0.
 
         Both have columns under `stop` at most. The arguments are as in `Boundary`.
         """
@@ -71,7 +71,7 @@ class AgeTable:
         return oldest, behind_others
 
     def _at_the_first_end(self, left: Floats, other_slots: TailedSequence) -> Floats:
-        """U at the end of the service during which the slot's customers came. Row w builds on row w + 1."""
+        """U at the end of the service during which the slot's tasks came. Row w builds on row w + 1."""
         table = np.zeros((max(len(self._ending), min(self._rows, other_slots.end - 1)), self._width))
         np.multiply.outer(self._ending, left, out=table[: len(self._ending), : len(left)])
         table[:, 0] += other_slots.between(1, len(table) + 1)

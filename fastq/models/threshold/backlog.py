@@ -1,4 +1,4 @@
-"""The first part of a wait: until the server is free and fewer than c, the capacity, are ahead of the customer.
+"""The first part of a wait: until the server is free and fewer than c, the capacity, are ahead of the task.
 
     W1 = R + T_1 + ... + T_K,  K = floor(ahead / c),
 
@@ -64,7 +64,7 @@ def _rests_of_service(
 ) -> list[TailedSequence]:
     """For each number of blocks ahead, the rate by the slots that remain of the present service.
 
-    `ahead` counts those there when it began and those from the customer's own slot; the slots between add more.
+    `ahead` counts those there when it began and those from the task's own slot; the slots between add more.
     """
     capacity, longest = server.capacity, slots.end - 1
     require_terms(longest * blocks, "The waiting time")

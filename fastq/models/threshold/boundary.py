@@ -15,7 +15,8 @@ from fastq._value import lazy
 from fastq.models.threshold.server import MOST_CONTENTS, Server
 from fastq.numerics.arrays import EPSILON
 from fastq.numerics.convolution import convolve
-from fastq.numerics.markov import iterated_visits, long_run_visits
+from fastq.numerics.fixed_points import long_run_of_rates
+from fastq.numerics.markov import long_run_visits
 from fastq.numerics.sequences import CUT, TailedSequence
 from fastq_kernels.arrays import Floats
 from fastq_kernels.solvers.threshold_chain import overshoot_chain
@@ -157,4 +158,4 @@ def _iterated_runs(server: Server, threshold: int, overshoots: int) -> tuple[Flo
         starting[server.capacity] += starting[: server.capacity].sum()
         return starting[server.capacity :]
 
-    return iterated_visits(step, overshoots)
+    return long_run_of_rates(step, overshoots)

@@ -113,7 +113,7 @@ class ConvolutionPowers:
 
     def dense(self, count: int, width: int) -> Floats:
         """A row for each of 0 to count - 1 copies, holding the chances of the values under `width`."""
-        require_terms(count * width, "This measure")
+        require_terms(count * width, "The wait, with this service and capacity,")
         table = np.zeros((count, width))
         table[0, 0] = 1
         self.carry(table, width)

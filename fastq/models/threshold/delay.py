@@ -1,4 +1,4 @@
-"""The waiting and sojourn times of a random customer, by the decomposition of Claeys, Walraevens, Laevens and Bruneel.
+"""The waiting and sojourn times of a random task, by the decomposition of Claeys, Walraevens, Laevens and Bruneel.
 
     W = W1 + W2,
 

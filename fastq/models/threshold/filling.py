@@ -1,10 +1,10 @@
-"""The second part of a wait, while the customer's own batch fills, as a first-passage time of the arrivals.
+"""The second part of a wait, while the task's own batch fills, as a first-passage time of the arrivals.
 
 If the batch holds n when the first part W1 ends, and S_k is the arrivals in k slots,
 
     P(W2 > k | n) = P(n + S_k < threshold),
 
-until a timeout fires. The same tables tell which size of batch the customer ends up in.
+until a timeout fires. The same tables tell which size of batch the task ends up in.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ from fastq_kernels.solvers.threshold_chain import filling_transform
 
 
 class Filling:
-    """All masses are per customer. As it stands, this is the case where no batch ever has to fill."""
+    """All masses are per task. As it stands, this is the case where no batch ever has to fill."""
 
     def __init__(self, boundary: Boundary, threshold: int) -> None:
         self._boundary, self._server, self._threshold = boundary, boundary.server, threshold
@@ -66,7 +66,7 @@ class Filling:
 
 
 class UntimedFilling(Filling):
-    """Without a timeout, each batch is followed from the end of the customer's first part."""
+    """Without a timeout, each batch is followed from the end of the task's first part."""
 
     def __init__(self, boundary: Boundary, threshold: int) -> None:
         super().__init__(boundary, threshold)
@@ -77,7 +77,7 @@ class UntimedFilling(Filling):
         from_own_slot[:, : oldest.shape[1]] += np.arange(oldest.shape[1]) * oldest
         table = convolve_rows(from_own_slot, arrivals.dense(len(oldest), sizes), sizes)
         self._entering = table[:, :threshold].copy()
-        """[w, n]: the first part is w, and the customer's batch then holds n, too few."""
+        """[w, n]: the first part is w, and the task's batch then holds n, too few."""
         arrivals.carry(table, threshold)
         self.under_way, self.held = table[:, :threshold].sum(axis=1), table[-1, :threshold].copy()
         table[:, :threshold] = 0
@@ -102,7 +102,7 @@ class UntimedFilling(Filling):
 
 
 class TimedFilling(Filling):
-    """With a timeout, the marks with a free server are followed by the age h of the oldest customer.
+    """With a timeout, the marks with a free server are followed by the age h of the oldest task.
 
     Each table has a row for each h and a column for each number waiting. Marks are weighted by the number who came in
     the oldest slot, in the newest, or in any one slot between, which are all alike.
@@ -119,7 +119,7 @@ class TimedFilling(Filling):
         later = arrivals.dense(rows, sizes)
         dormant = np.s_[:timeout, :threshold]
 
-        # The marks at which a service ends, or an empty queue gets its first customers.
+        # The marks at which a service ends, or an empty queue gets its first tasks.
         plain = convolve_rows(oldest, later, sizes)
         by_oldest = convolve_rows(np.arange(oldest.shape[1]) * oldest, later, sizes)
         by_between = np.zeros((rows, sizes))

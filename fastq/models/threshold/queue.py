@@ -16,6 +16,7 @@ from fastq.distributions import CountDistribution
 from fastq.errors import ParameterError, TooLargeError, require_stable
 from fastq.laws import CountLaw, as_count, by_size
 from fastq.laws.cuts import Cut
+from fastq.laws.streams import not_a_stream
 from fastq.models.threshold import arguments
 from fastq.models.threshold.boundary import Boundary, without_timeout
 from fastq.models.threshold.delay import Waits
@@ -26,18 +27,17 @@ from fastq.models.threshold.server import Server
 from fastq.models.threshold.simulated import SimulatedThresholdQueue
 from fastq.models.threshold.simulator import Simulator
 from fastq.models.threshold.timeout import with_timeout
-from fastq.numerics.arrays import EPSILON
 from fastq.simulation.paths import path_request
 from fastq_kernels.arrays import Complexes, Ints
 
 MAX_CAPACITY = 1_000_000
 
 
-class ThresholdQueue(Model):
-    """A server that waits for `threshold` customers and takes up to `capacity` at once, in discrete time.
+class ThresholdQueue(Model[SimulatedThresholdQueue]):
+    """A server that waits for `threshold` tasks and takes up to `capacity` at once, in discrete time.
 
     `arrivals` is the count in each slot. `service` is a count of slots, or a function from batch size to one. With a
-    `timeout`, a free server also starts once the oldest customer has waited that many slots. At each slot mark the
+    `timeout`, a free server also starts once the oldest task has waited that many slots. At each slot mark the
     last slot's arrivals join, a finished service ends, the next may start, and then the state is read.
 
     >>> queue = fq.ThresholdQueue(arrivals=fq.Poisson(0.75), service=fq.Geometric(10), capacity=10, threshold=5)
@@ -45,6 +45,7 @@ class ThresholdQueue(Model):
     0.75 22.287 98
     """
 
+    _simulated = SimulatedThresholdQueue
     arrivals: Any
     service: Any
     capacity: int
@@ -59,12 +60,12 @@ class ThresholdQueue(Model):
     def __init__(
         self, arrivals: CountLike, service: CountBySize, capacity: int, threshold: int = 1, timeout: float | None = None
     ) -> None:
-        arrivals = as_count("arrivals", arrivals)
+        arrivals = as_count("arrivals", not_a_stream("arrivals", arrivals))
         if not arrivals.mean > 0:
-            raise ParameterError(f"arrivals = {arrivals!r} never brings a customer. Give it a mean above 0.")
+            raise ParameterError(f"arrivals = {arrivals!r} never brings a task. Give it a mean above 0.")
         capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
         if capacity > MAX_CAPACITY:
-            raise TooLargeError(f"capacity is over the limit of {MAX_CAPACITY:,}. Count customers in larger units.")
+            raise TooLargeError(f"capacity is over the limit of {MAX_CAPACITY:,}. Count tasks in larger units.")
         if timeout is not None:
             never = isinstance(timeout, numbers.Real) and timeout == math.inf
             timeout = None if never else check.integer("timeout, in slots,", timeout)
@@ -88,7 +89,7 @@ class ThresholdQueue(Model):
         """Those waiting and in service, at a random mark.
 
         With at="departure", those waiting when a service ends, before the next starts. With "customer_arrival", those
-        at the mark before a random customer arrives, plus those ahead of it from its own slot.
+        at the mark before a random task arrives, plus those ahead of it from its own slot.
         """
         check.choice("at", at, arguments.EPOCHS)
         if at == "time":
@@ -112,7 +113,7 @@ class ThresholdQueue(Model):
         return self._measure(Contents.in_service, self._mean_in_service, self._capacity)
 
     def batch_size(self) -> CountDistribution:
-        """The size of a random batch. A random customer's batch tends to be larger."""
+        """The size of a random batch. A random task's batch tends to be larger."""
         return self._measure(Contents.batch_size, None, self._capacity)
 
     def content_covariance(self) -> float:
@@ -134,7 +135,7 @@ class ThresholdQueue(Model):
         return disk_roots(self._server)
 
     def waiting_time(self, *, part: str = "total") -> CountDistribution:
-        """The whole slots from the mark after a random customer's arrival to the start of its service.
+        """The whole slots from the mark after a random task's arrival to the start of its service.
 
         The "backlog" `part` ends when the server is free and fewer than `capacity` are ahead. "filling" is the rest.
         """
@@ -144,7 +145,7 @@ class ThresholdQueue(Model):
         return self._wait(Waits.backlog if part == "backlog" else Waits.filling)
 
     def sojourn_time(self) -> CountDistribution:
-        """A random customer's wait plus the service of its own batch."""
+        """A random task's wait plus the service of its own batch."""
         return self._wait(Waits.sojourn, self._mean_in_system / self._arrivals.mean)
 
     def waiting_correlation(self) -> float:
@@ -180,21 +181,8 @@ class ThresholdQueue(Model):
         """The Brownian limit, in this queue's own units."""
         return ThresholdHeavyTraffic(self)
 
-    def simulate(
-        self,
-        events: int | None = None,
-        seed: Seed = None,
-        n_jobs: int = -1,
-        *,
-        precision: float | None = None,
-        statistic: str | float = "mean",
-        controls: bool = True,
-    ) -> SimulatedThresholdQueue:
-        """The steady state, to a `precision` (1% by default) or from a budget of `events` slots."""
-        return SimulatedThresholdQueue(self, events, seed, n_jobs, precision, statistic, controls)
-
     def sample_paths(self, times: ArrayLike, replications: int = 1, initial: int = 0, seed: Seed = None) -> Ints:
-        """The number in system at `times`, in slots, as [replication, time]. `initial` customers join at mark 0."""
+        """The number in system at `times`, in slots, as [replication, time]. `initial` tasks join at mark 0."""
         request = path_request(times, replications, seed)
         return self._simulator.paths(request, check.integer("initial", initial, 0, 2**53))
 
@@ -226,9 +214,7 @@ class ThresholdQueue(Model):
         return bool(self._timeout) and self._threshold > 1
 
     def _require_stable(self) -> None:
-        # A load of 1 on paper, such as 0.1 * 30 / 3, may miss by a rounding error either way.
-        if not self._spare > EPSILON * self._capacity:
-            require_stable(self.load, False)
+        require_stable(self.load, self._spare / self._capacity)
 
     def _check_condition(self, given: str | None) -> None:
         check.choice("given", given, arguments.CONDITIONS)

@@ -26,7 +26,7 @@ TIMERS = ("oldest", "pickup", "window")
 MOST_SIZES = 1_000_000
 """The most batch sizes that a service function is called for."""
 
-_CUSTOMERS_PER_CALL = 2**23
+_TASKS_PER_CALL = 2**23
 _DRAWS_HELD = 2**22
 
 
@@ -48,7 +48,7 @@ def replay(
     A free server starts when `threshold` are waiting or the oldest has waited `timeout`, and takes up to `capacity`.
     `service` is a duration, or a function from batch size to one; random ones are drawn from `seed`, once a batch.
 
-    The `servers` share one line, and the one that has been free longest takes the next batch. Customers that would make
+    The `servers` share one line, and the one that has been free longest takes the next batch. Tasks that would make
     more than `buffer` wait are lost. `timer` says when the timeout starts to run: at the arrival of the "oldest"; at
     "pickup", which is that or when the server became free, whichever is later; or when the server became free, and
     again whenever such a "window" closes empty.
@@ -123,7 +123,7 @@ class Replayer:
     ) -> Totals:
         """Fill `sojourns`, and `waits` if given, in the order of the times. No timeout is `math.inf`.
 
-        So is the sojourn of a customer that is lost.
+        So is the sojourn of a task that is lost.
         """
         times, count = self.times, len(self.times)
         capacity, threshold, timeout = min(capacity, count), min(threshold, count + 1), float(timeout)
@@ -137,7 +137,7 @@ class Replayer:
         frees, carries = np.full(min(servers, count), times[0]), np.zeros(min(servers, count))
         room, served = count if buffer is None else buffer, 0
         while served < count:
-            stop = min(served + _CUSTOMERS_PER_CALL, count)
+            stop = min(served + _TASKS_PER_CALL, count)
             if self._pool == ONE_SERVER:
                 served = replay_batches(times, served, stop, *shared)
             else:
@@ -154,7 +154,7 @@ class Replay(Measured):
     """What `replay` saw. Its measures are the samples' own laws: nothing is discarded, and no quantile interpolated.
 
     >>> fq.replay([0, 0, 4], service=2, capacity=2)
-    <Replay: 3 customers in 2 batches, busy 66.7% of the time>
+    <Replay: 3 tasks in 2 batches, busy 66.7% of the time>
     """
 
     def __init__(self, waits: Floats, sojourns: Floats, totals: Totals, seed: int, blur: float = 0.0) -> None:
@@ -172,15 +172,15 @@ class Replay(Measured):
         return self._seed
 
     def waiting_time(self) -> ContinuousDistribution:
-        """From a customer's arrival to the start of its batch."""
+        """From a task's arrival to the start of its batch."""
         return self._waits
 
     def sojourn_time(self) -> ContinuousDistribution:
-        """From a customer's arrival to the end of its batch."""
+        """From a task's arrival to the end of its batch."""
         return self._sojourns
 
     def blocking_probability(self) -> float:
-        """The share of the customers that were lost. The other measures leave them out."""
+        """The share of the tasks that were lost. The other measures leave them out."""
         return self._totals.lost / (self._totals.lost + len(self._waits._samples))
 
     def batch_size(self) -> CountDistribution:
@@ -190,9 +190,9 @@ class Replay(Measured):
 
     def __repr__(self) -> str:
         batches = self._totals.batches
-        customers, busy = int(batches @ np.arange(len(batches))), self.busy_fraction
+        tasks, busy = int(batches @ np.arange(len(batches))), self.busy_fraction
         lost = f", {self._totals.lost:,} lost" * (self._totals.lost > 0)
-        return f"<Replay: {customers:,} customers in {batches.sum():,} batches{lost}, busy {busy:.1%} of the time>"
+        return f"<Replay: {tasks:,} tasks in {batches.sum():,} batches{lost}, busy {busy:.1%} of the time>"
 
 
 class _Samples(AtomicDuration):

@@ -22,7 +22,7 @@ MOST_CONTENTS = 5_000
 
 
 class Server:
-    """Customers are counted in units of `lattice`, the greatest number that divides the capacity and every arrival."""
+    """Tasks are counted in units of `lattice`, the greatest number that divides the capacity and every arrival."""
 
     def __init__(self, arrivals: CountLaw, laws: list[CountLaw], groups: Ints, all_thresholds: bool = False) -> None:
         """A batch of n has the service law laws[groups[n]], and a full one laws[0]."""
@@ -99,7 +99,7 @@ class Server:
         if self.capacity > MOST_CONTENTS:
             raise TooLargeError(
                 f"With a service that depends on the batch size, the capacity can be at most {MOST_CONTENTS:,}. "
-                "Count customers in larger units, or use simulate()."
+                "Count tasks in larger units, or use simulate()."
             )
         if self._all_thresholds:
             return self._visits_by_threshold[threshold]

@@ -33,15 +33,17 @@ _READINGS: dict[str | None, tuple[int, list[int]]] = {
     "partial": (slots.CONTENTS, [0]),
     "in service": (slots.CONTENTS, [1]),
     "batch": (slots.DEPARTURES, [1]),
-    "total": (slots.CUSTOMERS, [0, 1]),
-    "backlog": (slots.CUSTOMERS, [0]),
-    "filling": (slots.CUSTOMERS, [1]),
-    "sojourn": (slots.CUSTOMERS, [0, 1, 2]),
+    "total": (slots.TASKS, [0, 1]),
+    "backlog": (slots.TASKS, [0]),
+    "filling": (slots.TASKS, [1]),
+    "sojourn": (slots.TASKS, [0, 1, 2]),
 }
 
 
 class SimulatedThresholdQueue(SimulatedView):
     """A threshold queue in steady state, by simulation.
+
+    An event is a slot.
 
     >>> queue = fq.ThresholdQueue(arrivals=fq.Poisson(0.75), service=10, capacity=10, threshold=5)
     >>> low, high = queue.simulate(events=10**6, seed=1).waiting_time().confidence_interval(level=0.999)
@@ -74,11 +76,11 @@ class SimulatedThresholdQueue(SimulatedView):
         return self._measure("batch")
 
     def waiting_time(self, *, part: str = "total") -> SimulatedCount:
-        """The slots that a random customer waits, or the "backlog" or "filling" `part` of them."""
+        """The slots that a random task waits, or the "backlog" or "filling" `part` of them."""
         return self._measure(check.choice("part", part, arguments.PARTS))
 
     def sojourn_time(self) -> SimulatedCount:
-        """A random customer's wait plus the service of its own batch."""
+        """A random task's wait plus the service of its own batch."""
         return self._measure("sojourn")
 
     def content_covariance(self) -> Estimate:
@@ -87,7 +89,7 @@ class SimulatedThresholdQueue(SimulatedView):
 
     def waiting_correlation(self) -> Estimate:
         """The correlation of the two parts of the wait, or NaN if either never varied."""
-        return self._estimate(self._pairs(slots.CUSTOMERS), correlation, (-1, 1))
+        return self._estimate(self._pairs(slots.TASKS), correlation, (-1, 1))
 
     def joint_pgf(self, z: ArrayLike, x: ArrayLike, y: ArrayLike) -> Any:
         """E[z^waiting x^(in service) y^(slots of service left)], for real or complex points in the unit disk."""
@@ -95,7 +97,7 @@ class SimulatedThresholdQueue(SimulatedView):
 
     def waiting_pgf(self, z: ArrayLike, x: ArrayLike) -> Any:
         """E[z^backlog x^filling], for real or complex points in the unit disk."""
-        return check.joint_points(partial(self._transform, slots.CUSTOMERS, _over_customers), z=z, x=x)
+        return check.joint_points(partial(self._transform, slots.TASKS, _over_tasks), z=z, x=x)
 
     def _measure(self, name: str | None) -> SimulatedCount:
         return self._law(self._counts(name))
@@ -119,7 +121,7 @@ class SimulatedThresholdQueue(SimulatedView):
 def _count(name: str | None, capacity: int, rng: np.random.Generator, records: Floats) -> Rows:
     first, *others = _READINGS[name][1]
     values, weights = sum((records[other] for other in others), records[first]), records[3]
-    if name == "customer_arrival":  # one of the slot's customers stands for them all
+    if name == "customer_arrival":  # one of the slot's tasks stands for them all
         values = values + np.floor(rng.random(values.shape) * records[1])
     elif name in ("dormant", "partial"):
         weights = weights * (records[1] == 0 if name == "dormant" else (records[1] > 0) & (records[1] < capacity))
@@ -143,5 +145,5 @@ def _over_marks(records: Floats, z: complex, x: complex, y: complex) -> Complexe
     return z**waiting * x**serving * np.where(serving > 0, countdown, marks)
 
 
-def _over_customers(records: Floats, z: complex, x: complex) -> Complexes:
+def _over_tasks(records: Floats, z: complex, x: complex) -> Complexes:
     return z ** records[0].astype(np.int64) * x ** records[1].astype(np.int64) * records[3]

@@ -13,8 +13,8 @@ from fastq.simulation.durations import count_atoms, duration_table
 from fastq.simulation.events import event_table, lane_state
 from fastq.simulation.experiment import (
     BOUNDLESS,
-    Advance,
     Experiment,
+    Lanes,
     Motion,
     Rows,
     finite_order,
@@ -87,7 +87,7 @@ class Simulator:
         model, rule, horizon = self.model, self.skipping, request.times[-1]
         request.require_affordable(min(1.0, 3 * model._arrivals.mean + initial / model.capacity / max(horizon, 1)))
         if horizon * max(2 * model._arrivals.mean, 4) > _LARGEST_CONTENT:
-            raise TooLargeError("These times are so late that the slots or the customers cannot be counted in 63 bits.")
+            raise TooLargeError("These times are so late that the slots or the tasks cannot be counted in 63 bits.")
         marks = request.times.astype(np.int64)
 
         def fill(rng: np.random.Generator, share: Ints) -> Job[None]:
@@ -127,33 +127,11 @@ class Slots(Experiment):
             return max(int(min(worthwhile_stride(self.relaxation, controlled, 4 / simulator.happenings), most)), 1)
         model, lattice = simulator.model, int(np.gcd.reduce(simulator.atoms[1][0]))
         period = lattice * ((model.timeout or 0) + 1) * math.ceil(model.threshold / simulator.moments[0, 0])
-        cheapest = 48 if self._kind == slots.CUSTOMERS else 12
+        cheapest = 48 if self._kind == slots.TASKS else 12
         return prime_stride(min(worthwhile_stride(self.relaxation, controlled, cheapest), most, BLOCK), period)
 
-    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Advance:
-        return self._in_lanes(rng, stride, self._rule) if self._rule else self._skipping(rng, stride)
-
-    def _in_lanes(self, rng: np.random.Generator, stride: int, rule: slot_lanes.Rule) -> Advance:
-        waits, now = self._kind == slots.CUSTOMERS, 0
-        rule = rule._replace(detailed=waits or self._kind == slots.DEPARTURES)
-        fields = slot_lanes.ARRIVED + 1 if rule.detailed else slot_lanes.SERVING + 1
-        state, held = lane_state(rng), np.zeros((slot_lanes.FREE + 1, LANES), np.int32)
-        ring = np.zeros((2 << max(rule.timeout, 1).bit_length(), LANES), np.int32)
-        at_once = max(_SLOTS_AT_ONCE // stride, 1) if waits else 2**30
-
-        def advance(rows: int, observed: bool) -> Iterator[Rows]:
-            nonlocal now, ring
-            for done in range(0, rows, at_once):
-                count = min(at_once, rows - done)
-                if waits:
-                    ring = _long_enough(ring, now, count * stride, held)
-                out, motion = np.empty((fields, count, LANES), np.int32), np.empty((3, count + 1, LANES))
-                slot_lanes.run_slots(rng, state, rule, *self._tables, stride, now, held, ring, out, motion)
-                records = self._records(rng, stride, now, ring, out) if observed else None
-                now += count * stride
-                yield Rows() if records is None else self._read(rng, records)._replace(motions=[_motion(motion)])
-
-        return advance
+    def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Lanes:
+        return _InLanes(self, rng, stride, self._rule) if self._rule else _Skipping(self, rng, stride)
 
     def _records(self, rng: np.random.Generator, stride: int, now: int, ring: Words, out: Words) -> Floats:
         """A service is seen in proportion to its length, so what it did is weighed by the inverse."""
@@ -163,7 +141,7 @@ class Slots(Experiment):
             records[2] = out[slot_lanes.LEFT]
         elif self._kind == slots.ARRIVALS:
             records[0] += records[1]
-            draw_durations(rng, lane_state(rng), self._slot_of_a_customer, 0, records[1])
+            draw_durations(rng, lane_state(rng), self._slot_of_a_task, 0, records[1])
         else:
             records[2] = out[slot_lanes.LENGTH]
             records[3] = (busy if self._kind == slots.DEPARTURES else records[1]) / np.maximum(records[2], 1)
@@ -176,37 +154,62 @@ class Slots(Experiment):
         return records
 
     @lazy
-    def _slot_of_a_customer(self) -> Floats:
+    def _slot_of_a_task(self) -> Floats:
         return duration_table([(self._simulator.sizes, self._simulator.sizes * self._simulator.chances)])
 
-    def _skipping(self, rng: np.random.Generator, stride: int) -> Advance:
-        rule, start = self._skipping_rule, 0
-        states, overruns = np.zeros((LANES, slots.STATE_SIZE), np.int64), np.zeros((LANES, 2))
-        groups, works = [_groups(rule.threshold) for _ in range(LANES)], np.zeros(LANES)
-        records = np.empty((4, _RECORDS + rule.capacity), np.int64)
 
-        def advance(rows: int, observed: bool) -> Iterator[Rows]:
-            nonlocal start
-            motion, kind = np.empty((3, rows + 1, LANES)), self._kind
-            for lane, (state, overrun) in enumerate(zip(states, overruns)):
-                while state[slots.NOW] < start + rows * stride:
-                    if kind == slots.CUSTOMERS and state[slots.NEWEST] - state[slots.OLDEST] == len(groups[lane]):
-                        groups[lane] = np.tile(
-                            groups[lane], (2, 1)
-                        )  # every place in the ring still holds its own group
-                    made = slots.advance(
-                        rng, rule, state, groups[lane], start, stride, kind, records, overrun, lane, motion
-                    )
-                    yield (
-                        self._read(rng, records[:, :made, None].astype(float))._replace(lane=lane)
-                        if observed
-                        else Rows()
-                    )
-            motion[0, 0], works[:] = works, motion[0, -1]
-            start += rows * stride
-            yield Rows(motions=[_motion(motion)])
+class _InLanes(Lanes):
+    STATE = ("now", "held", "ring")
 
-        return advance
+    def __init__(self, experiment: Slots, rng: np.random.Generator, stride: int, rule: slot_lanes.Rule) -> None:
+        super().__init__(rng)
+        self._experiment, self._stride, self._waits = experiment, stride, experiment._kind == slots.TASKS
+        self._rule = rule._replace(detailed=self._waits or experiment._kind == slots.DEPARTURES)
+        self.now, self.held = 0, np.zeros((slot_lanes.FREE + 1, LANES), np.int32)
+        self.ring = np.zeros((2 << max(rule.timeout, 1).bit_length(), LANES), np.int32)
+
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        experiment, rule, rng, stride = self._experiment, self._rule, self.rng, self._stride
+        fields = slot_lanes.ARRIVED + 1 if rule.detailed else slot_lanes.SERVING + 1
+        at_once = max(_SLOTS_AT_ONCE // stride, 1) if self._waits else 2**30
+        for done in range(0, rows, at_once):
+            count, now = min(at_once, rows - done), self.now
+            if self._waits:
+                self.ring = _long_enough(self.ring, now, count * stride, self.held)
+            out, motion = np.empty((fields, count, LANES), np.int32), np.empty((3, count + 1, LANES))
+            tables = experiment._tables
+            slot_lanes.run_slots(rng, self.words, rule, *tables, stride, now, self.held, self.ring, out, motion)
+            self.now += count * stride
+            if observed:
+                records = experiment._records(rng, stride, now, self.ring, out)
+                yield experiment._read(rng, records)._replace(motions=[_motion(motion)])
+            else:
+                yield Rows()
+
+
+class _Skipping(Lanes):
+    STATE = ("start", "states", "overruns", "groups", "works")
+
+    def __init__(self, experiment: Slots, rng: np.random.Generator, stride: int) -> None:
+        super().__init__(rng)
+        self._experiment, self._stride, self._rule = experiment, stride, experiment._skipping_rule
+        self.states, self.overruns = np.zeros((LANES, slots.STATE_SIZE), np.int64), np.zeros((LANES, 2))
+        self.start, self.groups, self.works = 0, [_groups(self._rule.threshold) for _ in range(LANES)], np.zeros(LANES)
+
+    def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
+        rule, rng, kind, groups, stride = self._rule, self.rng, self._experiment._kind, self.groups, self._stride
+        motion, records = np.empty((3, rows + 1, LANES)), np.empty((4, _RECORDS + rule.capacity), np.int64)
+        for lane, (state, overrun) in enumerate(zip(self.states, self.overruns)):
+            while state[slots.NOW] < self.start + rows * stride:
+                if kind == slots.TASKS and state[slots.NEWEST] - state[slots.OLDEST] == len(groups[lane]):
+                    groups[lane] = np.tile(groups[lane], (2, 1))  # each place in the ring still holds its own group
+                own = state, groups[lane], self.start, stride
+                made = slots.advance(rng, rule, *own, kind, records, overrun, lane, motion)
+                seen = self._experiment._read(rng, records[:, :made, None].astype(float)) if observed else Rows()
+                yield seen._replace(lane=lane)
+        motion[0, 0], self.works[:] = self.works, motion[0, -1]
+        self.start += rows * stride
+        yield Rows(motions=[_motion(motion)])
 
 
 def _motion(motion: Floats) -> Motion:

@@ -13,7 +13,8 @@ from fastq.models.threshold.boundary import Boundary, lumped_boundary
 from fastq.models.threshold.server import Server
 from fastq.numerics.budget import require_terms, require_work
 from fastq.numerics.convolution import convolve
-from fastq.numerics.markov import iterated_visits, long_run_visits
+from fastq.numerics.fixed_points import long_run_of_rates
+from fastq.numerics.markov import long_run_visits
 from fastq.numerics.sequences import TailedSequence, total
 from fastq_kernels.arrays import Floats
 
@@ -33,7 +34,7 @@ def with_timeout(server: Server, threshold: int, timeout: int) -> Boundary:
             durations[state] = dormant.sum() + runs.sum() * server.run_length + start @ cycles.own_slots
         visits, noise = long_run_visits(chain, durations), 0.0
     else:
-        visits, noise = iterated_visits(lambda start: cycles.next_states(cycles.follow(start)[1]), size)
+        visits, noise = long_run_of_rates(lambda start: cycles.next_states(cycles.follow(start)[1]), size)
     dormant, starting, runs = cycles.follow(visits)
     partial = np.append(0.0, starting[1 : server.capacity])
     if server.uniform:
@@ -85,7 +86,7 @@ class _Cycles:
         )
         oldest[:, 1:] += self._services.T @ remaining
         oldest[0, 1:] += empty / arrivals.busy * arrivals.table[1:width]
-        # The slots after the oldest customer's are still unconditioned, so they add plain sums of arrivals.
+        # The slots after the oldest task's are still unconditioned, so they add plain sums of arrivals.
         at_most_aged = np.cumsum(np.vstack([oldest, np.zeros(width)]), axis=0)
         dormant = _sum_of_convolutions(at_most_aged, self._later)
         dormant[0] = empty / arrivals.busy

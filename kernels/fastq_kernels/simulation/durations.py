@@ -110,6 +110,8 @@ def draw_atom(rng: np.random.Generator, table: Floats, law: int) -> float:
 def draw_one(rng: np.random.Generator, table: Floats, law: int) -> float:
     """`draw` for code that runs one lane at a time."""
     table = borrowed(table)
+    if table[LAW * law + 2]:
+        return table[LAW * law + 2] * rng.standard_exponential()
     first = int(table[LAW * law])
     pick = int(rng.random() * 2.0**53) if table[LAW * law + 1] > 1 else 0
     bits = int(rng.random() * 2.0**53) << 11 if table[first + 2] or table[LAW * law + 1] > 1 else 0

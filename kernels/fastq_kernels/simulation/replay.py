@@ -44,13 +44,13 @@ def replay_batches(
             break
         duration = draws[law, max(used[law], 0)]
         used[law] += used[law] >= 0
-        for customer in range(oldest, end):
+        for task in range(oldest, end):
             # Measured from the oldest, or rounding would split the atom at the timeout.
-            wait = timeout - (times[customer] - arrived) if start == deadline else start - times[customer]
+            wait = timeout - (times[task] - arrived) if start == deadline else start - times[task]
             wait = wait if wait > joins_until - start else 0.0
-            sojourns[customer] = wait + duration
+            sojourns[task] = wait + duration
             if len(waits):
-                waits[customer] = wait
+                waits[task] = wait
         batches[end - oldest] += 1
         # Kahan's sum, or the clock would drift from the arrivals over a long busy period.
         free, busy, oldest = start + (duration + carried), busy + duration, end

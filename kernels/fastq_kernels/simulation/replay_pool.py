@@ -43,7 +43,7 @@ def replay_pool(
     used: Ints, clock: Floats, sojourns: Floats, waits: Floats, batches: Ints, buffer: int, timer: int, frees: Floats,
     carries: Floats,
 ) -> int:  # fmt: skip
-    """As `replay_batches`. A customer that is lost gets an infinite sojourn.
+    """As `replay_batches`. A task that is lost gets an infinite sojourn.
 
     `frees` is a heap of the times at which the servers are free, and `carries` what rounding took from each.
     """
@@ -68,8 +68,8 @@ def replay_pool(
             if waiting > buffer:
                 moment = times[come] if joins else start
                 if moment - now > TIE * max(abs(moment), origin) + SPAN_TIE * (moment - arrived):
-                    for customer in range(come - (waiting - buffer), come):
-                        sojourns[customer] = math.inf
+                    for task in range(come - (waiting - buffer), come):
+                        sojourns[task] = math.inf
                     waiting = buffer
                     continue
             if not joins:

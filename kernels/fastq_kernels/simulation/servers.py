@@ -10,13 +10,13 @@ import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.jit import kernel, subkernel
-from fastq_kernels.simulation.durations import draw_one, fill_durations, fill_exponentials
+from fastq_kernels.simulation.durations import draw_one, fill_durations
 from fastq_kernels.vectors import LANES, borrowed, load, maximum, minimum, spread, store, where
 
 BLOCK = 128
 """Tasks drawn at a time in each lane."""
 
-SERVICE_LAW, PATIENCE_LAW, SIZE_LAW = range(3)
+SERVICE_LAW, PATIENCE_LAW, SIZE_LAW, GAP_LAW = range(4)
 WORK, NOISE, VARIANCE, WAIT, SERVICE, PLACE, FOUND = range(7)
 """The fields of `out[field, row, lane]`. SERVICE is -1 for a task that abandons, and WAIT too for one that is blocked.
 PLACE is 1 for the first of a batch, plus 2 for the last admitted."""
@@ -47,11 +47,10 @@ class Rules(NamedTuple):
 
 @subkernel
 def _draw_block(rng: np.random.Generator, state: Words, rules: Rules, words: Words, drawn: Floats, steps: int) -> None:
-    """drawn[law, step, lane], with the gaps after the three laws."""
-    for law in range(3):
-        if law == SERVICE_LAW or (rules.impatient if law == PATIENCE_LAW else rules.batched):
+    """drawn[law, step, lane]."""
+    for law in range(4):
+        if (law != PATIENCE_LAW or rules.impatient) and (law != SIZE_LAW or rules.batched):
             fill_durations(rng, state, rules.table, law, words, drawn[law], steps)
-    fill_exponentials(rng, state, rules.mean_gap, words, drawn[3], steps)
 
 
 @kernel
@@ -74,7 +73,7 @@ def run_sorted(
             if step == BLOCK:
                 _draw_block(rng, state, rules, words, drawn, min(BLOCK, (fields - 1 - row) * stride - task))
                 step = 0
-            gap, service, opens, size = load(drawn, 3 * BLOCK + step), load(drawn, step), one, one
+            gap, service, opens, size = load(drawn, GAP_LAW * BLOCK + step), load(drawn, step), one, one
             if rules.batched:
                 opens = where(behind > 0.0, zero, one)
                 gap, size = gap * opens, load(drawn, SIZE_LAW * BLOCK + step) * opens
@@ -175,7 +174,7 @@ def run_heaps(
             for step in range(steps):
                 place, wait, service = 0, -1.0, -1.0
                 if entering + refused == 0:
-                    now += drawn[3, step, lane]
+                    now += drawn[GAP_LAW, step, lane]
                     if now > 1024 * rules.mean_service:  # a small clock keeps its digits
                         for i in range(servers):
                             own[i] -= now

@@ -1,6 +1,6 @@
 """A batch server in discrete time, a slot at a step in sixteen lanes, with no branch.
 
-`ring[mark]` is the running count of arrivals at each of the last marks, a power of two of them. The oldest customer has
+`ring[mark]` is the running count of arrivals at each of the last marks, a power of two of them. The oldest task has
 waited `timeout` slots just when more had arrived that long ago than have started since. Counts may wrap round.
 """
 
@@ -58,7 +58,7 @@ def run_slots(
 ) -> None:  # fmt: skip
     """Play a stride, of at most a block, for each row of `out`, from mark `now`.
 
-    motion[:, row, lane] gets the work in customers, before each stride and after the last; its noise; its variance.
+    motion[:, row, lane] gets the work in tasks, before each stride and after the last; its noise; its variance.
     """
     capacity, threshold, timeout, fixed, detailed, law_of, table, moments = rule
     table = borrowed(table)
@@ -118,7 +118,7 @@ def run_slots(
 
 @kernel
 def find_waits(rng: np.random.Generator, stride: int, now: int, ring: Words, out: Words, waits: Floats) -> None:
-    """For each row of `out`, played from mark `now`: the wait of a random customer of the batch in service, or -1."""
+    """For each row of `out`, played from mark `now`: the wait of a random task of the batch in service, or -1."""
     mask = len(ring) - 1
     oldest = now + out.shape[1] * stride - mask
     for row in range(out.shape[1]):

@@ -9,11 +9,11 @@ from fastq_kernels.jit import kernel, subkernel
 from fastq_kernels.simulation.durations import draw_atom
 from fastq_kernels.vectors import borrowed
 
-NOTHING, CONTENTS, CUSTOMERS, ARRIVALS, DEPARTURES = range(5)
+NOTHING, CONTENTS, TASKS, ARRIVALS, DEPARTURES = range(5)
 """What to record. A record is three numbers and a weight:
 
 CONTENTS: waiting, in service and slots of service left at a mark; the marks until the first two change.
-CUSTOMERS: the backlog part, the filling part and the service; the number of customers who had these.
+TASKS: the backlog part, the filling part and the service; the number of tasks that had these.
 ARRIVALS: in system at the mark before, and the number who arrive; that number again.
 DEPARTURES: waiting when a service ends, and its batch's size; 1.
 """
@@ -55,19 +55,19 @@ def _advance(
     """Play the marks before `stop`, or at most `steps` of them. Gives the number of records, the `made` included.
 
     `overrun` adds up the services less their means, and their variances.
-    `groups` is a ring, a power of two long, of the mark and the number of each slot's waiting customers. It stops
-    early, for a longer ring, only when recording customers. Otherwise it needs just `threshold` + 1 places: the
+    `groups` is a ring, a power of two long, of the mark and the number of each slot's waiting tasks. It stops
+    early, for a longer ring, only when recording tasks. Otherwise it needs just `threshold` + 1 places: the
     oldest groups are then merged, since with that many waiting no age can matter.
     """
     capacity, threshold, timeout, mean_gap, law_of, table, moments = rule
     table = borrowed(table)
     now, waiting, serving, ends = state[NOW], state[WAITING], state[SERVING], state[ENDS]
     next_arrival, oldest, newest = state[NEXT_ARRIVAL], state[OLDEST], state[NEWEST]
-    mask, room = len(groups) - 1, records.shape[1] - (capacity if kind == CUSTOMERS else 1)
+    mask, room = len(groups) - 1, records.shape[1] - (capacity if kind == TASKS else 1)
     if next_arrival == 0:
         next_arrival = _gap(rng.standard_exponential(), mean_gap) if mean_gap else 1
     for _ in range(steps):
-        if now >= stop or made > room or (kind == CUSTOMERS and newest - oldest > mask):
+        if now >= stop or made > room or (kind == TASKS and newest - oldest > mask):
             break
         if now == next_arrival:
             arrived = int(draw_atom(rng, table, law_of[0]))
@@ -92,7 +92,7 @@ def _advance(
             overrun[1] += moments[law_of[serving], 1]
             while left:
                 joined, taken = groups[oldest & mask, 0], min(left, groups[oldest & mask, 1])
-                if kind == CUSTOMERS:
+                if kind == TASKS:
                     ready = max(ends, joined)
                     made = _record(records, made, ready - joined, now - ready, length, taken)
                 groups[oldest & mask, 1] -= taken

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.jit import kernel, subkernel
-from fastq_kernels.simulation.durations import choose_part, draw, draw_one, fill_durations, fill_exponentials
+from fastq_kernels.simulation.durations import choose_part, draw, draw_one, fill_durations
 from fastq_kernels.simulation.events import EventTable, fill_events, fill_words
 from fastq_kernels.vectors import LANES, borrowed, convert, flattened, load, maximum, spread, store, where
 
@@ -24,14 +24,14 @@ ANY, FIRST, LAST = range(3)
 
 
 class Rules(NamedTuple):
-    mean_gap: float
+    gap_law: int
     pace: float
     """One over the rate of tasks."""
     batch_variance: float
     """Of pace times a batch's size, less the gap before it."""
     batched: bool
     table: Floats
-    """The service laws, then the law of the next type for each row, then the batch size and the first type."""
+    """The service laws, then the law of the next type for each row, then the batch size, the first type and the gap."""
     laws: Ints
     """[row, next type]. A row is a type, plus the number of types if its service opens a busy period and so differs."""
     first_row: int
@@ -47,7 +47,7 @@ def _arrive(
 ) -> None:  # fmt: skip
     """Gaps, which are 0 within a batch; in `sizes`, twice those behind plus 1 for a first; and their part of out."""
     fields = out.shape[1]
-    fill_exponentials(rng, state, rules.mean_gap, words, gaps, steps)
+    fill_durations(rng, state, rules.table, rules.gap_law, words, gaps, steps)
     if rules.batched:
         fill_events(rng, state, batches, sizes, steps)
     behind = load(left, 0)
@@ -124,7 +124,11 @@ def run_typed(
     """With any types. Each lane looks up its own laws, and the sixteen keep the processor busy meanwhile."""
     fields, at_once, types = out.shape[1], BLOCK // stride, rules.laws.shape[1]
     table, laws, moments, opening = borrowed(rules.table), rules.laws, rules.moments, len(rules.laws) - types
-    words, sizes, first_row = np.empty((BLOCK, LANES), np.int32), np.empty((BLOCK, LANES), np.int32), rules.first_row
+    words, sizes, first_row = (
+        np.empty((4 * BLOCK, LANES), np.int32),
+        np.empty((BLOCK, LANES), np.int32),
+        rules.first_row,
+    )
     gaps, services, bits = np.empty((BLOCK, LANES)), np.empty((BLOCK, LANES)), flattened(words, np.int64)
     for first in range(0, fields - 1, at_once):
         rows = min(at_once, fields - 1 - first)
@@ -168,7 +172,7 @@ def run_paths(
         now, starts, opens = min(arrival, departure), False, 0
         if kind < 0:
             kind, level = int(draw_one(rng, table, rules.first_row + len(laws) + 1)), initial
-            now, arrival, departure, starts = 0.0, rules.mean_gap * rng.standard_exponential(), np.inf, initial > 0
+            now, arrival, departure, starts = 0.0, draw_one(rng, table, rules.gap_law), np.inf, initial > 0
         elif times[column] < now or times[column] == 0:
             paths[row, column], column = level, column + 1
             if column == len(times):
@@ -176,7 +180,7 @@ def run_paths(
         elif arrival < departure:
             starts, opens = level == 0, len(laws) - types
             level += int(draw_one(rng, table, rules.first_row + len(laws)))
-            arrival += rules.mean_gap * rng.standard_exponential()
+            arrival += draw_one(rng, table, rules.gap_law)
         else:
             level, departure, starts = level - 1, np.inf, level > 1
         if starts:

@@ -1,4 +1,4 @@
-"""Transition tables of a server that takes up to c customers at once, in discrete time.
+"""Transition tables of a server that takes up to c tasks at once, in discrete time.
 
 `ladder` is the law of the first content under c that a run of full services leaves, when it begins from exactly c.
 """

@@ -55,7 +55,7 @@ def test_empty_slots_cost_nothing():
     assert 0.98 * high < low < queue.waiting_time().mean() < high
 
 
-def test_a_long_queue_loses_no_customer():
+def test_a_long_queue_loses_no_task():
     queue = Queue(fq.Bernoulli(0.099), 1000, 100)
     low, high = queue.simulate(10**8, seed=1).waiting_time().confidence_interval(level=0.999)
     assert low < queue.waiting_time().mean() < high

@@ -199,7 +199,7 @@ def test_timeouts_that_change_nothing():
     assert mean(12, 90) == pytest.approx(mean(12, None), rel=1e-12)
 
 
-def test_a_lone_customer_waits_out_the_timeout():
+def test_a_lone_task_waits_out_the_timeout():
     queue = Queue(fq.Poisson(1e-9), lambda n: 5 + 40 * (n == 8), 8, 4, timeout=300)
     assert queue.waiting_time().pmf(300) == pytest.approx(1, abs=1e-6)
     assert queue.sojourn_time().isf(1e-15) == 305

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
 from fastq._late import special
 from fastq._value import lazy
 from fastq.errors import AccuracyError
-from fastq.laws.quadrature import gauss_panels, to_legendre
 from fastq.numerics.arrays import tails
-from fastq_kernels.arrays import Complexes, Floats
+from fastq.numerics.quadrature import gauss_panels, halved, integration, to_legendre
+from fastq_kernels.arrays import Bools, Complexes, Floats
 from fastq_kernels.numerics.panels import evaluate
 
 ORDER = 16
@@ -28,13 +27,22 @@ def nodes_of(edges: Floats) -> tuple[Floats, Floats]:
 
 
 class Panels:
-    """`values[panel, node]` between strictly rising `edges`. Outside those the function is 0."""
+    """`values[panel, node]` at the Gauss nodes, of any order, between rising `edges`. Outside those it is 0.
+
+    A third axis holds several functions. The methods that give one number for each point are for a single one.
+    """
 
     def __init__(self, edges: Floats, values: Floats) -> None:
-        self.edges, self.values, self.widths = edges, values, np.diff(edges)
-        self.series = values @ to_legendre(ORDER)
-        self.areas = self.widths * self.series[:, 0]
-        self.total = float(self.areas.sum())
+        self.edges, self.values, self.widths, self.order = edges, values, np.diff(edges), values.shape[1]
+        self.series = series_of(values)
+
+    @lazy
+    def areas(self) -> Floats:
+        return self.widths * self.series[:, 0]
+
+    @lazy
+    def total(self) -> float:
+        return float(self.areas.sum())
 
     @classmethod
     def of(cls, function: Function, edges: Floats) -> "Panels":
@@ -43,24 +51,27 @@ class Panels:
     @classmethod
     def fitted(cls, function: Function, edges: Floats, least: float = 1e-40) -> "Panels":
         """Panels are halved until each is right to 1e-12 of itself, or to `least` of the integral."""
-        panels, most = cls.of(function, edges), 4 * len(edges) + 2000
-        for _ in range(50):
-            edges, middles = panels.edges, panels.edges[:-1] + panels.widths / 2
-            rough = panels.misses > np.maximum(1e-12 * np.abs(panels.areas), least * abs(panels.total))
-            places = np.flatnonzero(rough & (panels.widths > 1e-13 * np.abs(middles)))
-            if not len(places) or len(edges) + len(places) > most:
-                break
-            ends = np.array([edges[places], middles[places], edges[places + 1]])
-            x = gauss_panels(ends[:2].ravel(), ends[1:].ravel(), ORDER)[0]
-            (left, right), values = function(x.ravel()).reshape(2, -1, ORDER), panels.values.copy()
-            values[places] = left
-            panels = cls(np.insert(edges, places + 1, ends[1]), np.insert(values, places + 1, right, axis=0))
-        return panels
+        settled, budget = 0.0, 3 * len(edges) + 2000
+
+        def examine(left: Floats, right: Floats) -> tuple[Floats, Bools]:
+            nonlocal settled, budget
+            values = function(gauss_panels(left, right, ORDER)[0].ravel()).reshape(-1, ORDER)
+            series, widths = series_of(values), right - left
+            areas = widths * series[:, 0]
+            allowed = np.maximum(1e-12 * np.abs(areas), least * abs(settled + areas.sum()))
+            rough = (_misses(series, widths) > allowed) & (widths > 5e-14 * np.abs(left + right))
+            budget -= int(rough.sum())
+            rough &= budget >= 0
+            settled += areas[~rough].sum()
+            return values, rough
+
+        left, _, values = halved(examine, edges[:-1], edges[1:], 50)
+        return cls(np.append(left, edges[-1]), values)
 
     @lazy
     def misses(self) -> Floats:
         """An estimate of how far each panel's running integral is off."""
-        return self.widths * np.abs(self.series[:, -2:]).sum(axis=1) / ORDER
+        return _misses(self.series, self.widths)
 
     def __call__(self, x: Floats) -> Floats:
         return self._at(self.series, x) * ((x >= self.edges[0]) & (x <= self.edges[-1]))
@@ -75,7 +86,7 @@ class Panels:
 
     def transforms(self, s: complex, origin: float) -> Complexes:
         """Each panel's integral of the function times exp(-s (x - origin)), by spherical Bessel functions."""
-        sign, degrees = math.copysign(1.0, s.real), np.arange(ORDER)
+        sign, degrees = math.copysign(1.0, s.real), np.arange(self.order)
         z = (sign * s * self.widths / 2)[:, None]
         with np.errstate(all="ignore"):
             scaled = np.sqrt(np.pi / 2 / z) * special.ive(degrees + 0.5, z) * np.exp(-1j * z.imag)
@@ -87,8 +98,9 @@ class Panels:
 
     @lazy
     def _integrals(self) -> tuple[Floats, Floats]:
-        below, above = (self.series @ _integration(end) * self.widths[:, None] for end in (-1, 1))
-        below[1:, 0] += np.cumsum(self.areas[:-1])
+        below, above = (self.series @ integration(self.order, end) * self.widths[:, None] for end in (-1, 1))
+        # In doubles, thousands of panels would add up their rounding.
+        below[1:, 0] += np.cumsum(self.areas[:-1], dtype=np.longdouble)
         above[:, 0] += tails(self.areas)
         return below, above
 
@@ -96,16 +108,14 @@ class Panels:
         return evaluate(self.edges, series, np.array(x, float).ravel()).reshape(x.shape)
 
 
-@cache
-def _integration(end: int) -> Floats:
-    """From a series on a panel of width 1 to that of its integral between x and one end."""
-    return np.asarray(np.polynomial.legendre.legint(np.eye(ORDER), lbnd=end, scl=-end / 2, axis=1), np.float64)
+def series_of(values: Floats) -> Floats:
+    """The Legendre coefficients, along the second axis."""
+    matrix = to_legendre(values.shape[1])
+    return values @ matrix if values.ndim == 2 else matrix.T @ values
 
 
-def partial_weights() -> Floats:
-    """[i, j] is the weight of node j in the integral from the start of a panel of width 1 to its node i."""
-    at_nodes = np.polynomial.legendre.legvander(2 * nodes_of(np.arange(2.0))[0][0] - 1, ORDER)
-    return at_nodes @ (to_legendre(ORDER) @ _integration(-1)).T
+def _misses(series: Floats, widths: Floats) -> Floats:
+    return widths * np.abs(series[:, -2:]).sum(axis=1) / series.shape[1]
 
 
 def following(logarithm: Function, edges: Floats, depth: float = 690.0) -> Floats:
