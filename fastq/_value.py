@@ -152,9 +152,13 @@ class Model(Value, Measured, Generic[V]):
         precision: float | None = None,
         statistic: str | float = "mean",
         controls: bool = True,
+        atol: float | None = None,
     ) -> V:
-        """The steady state by simulation, to a `precision` (1% by default) or from a budget of `events`."""
-        return self._simulated(self, events, seed, n_jobs, precision, statistic, controls)
+        """The steady state by simulation, to a `precision` (1% by default) or from a budget of `events`.
+
+        `atol` is a half-width, in the measure's own unit, that is also good enough to stop.
+        """
+        return self._simulated(self, events, seed, n_jobs, precision, statistic, controls, atol)
 
 
 def _simulate_of(family: type[Model[Any]]) -> Any:

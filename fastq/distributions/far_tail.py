@@ -22,6 +22,8 @@ FAINTEST = 1e-19
 
 _WORST_DOUBT = 1e-7
 """Relative: a tenth of the 1e-6 to which moments are promised, since the doubt is itself an estimate."""
+_SETTLED = 1e-4
+"""A slope that is this near its limit is still closing in on it. One that the cut has changed is off by more."""
 _LEVERAGE = 100
 """How much a moment or a transform may magnify a relative error in the rate of decay: the highest order of a moment."""
 
@@ -50,7 +52,7 @@ class Edge(NamedTuple):
 
     def require_settled(self, what: str) -> None:
         """For a logarithm or a quantile past the edge."""
-        if self.mismatch > 10 * _WORST_DOUBT:
+        if self.mismatch > _SETTLED:
             refuse_too_rare(what, advice=f"Stay with tails above {self.tail:.0e}.")
 
 
@@ -64,6 +66,6 @@ def edge_of(law: "Distribution", faintest: float) -> Edge | None:
         near[0] -= 1
     tails, decay = law.sf(near), math.inf
     with suppress(AccuracyError, TooLargeError), np.errstate(all="ignore"):
-        far = law._quantile(np.array([1e-20 * level, 1e-40 * level]), True)
-        decay = float(-np.diff(np.log(law.sf(far)))[0] / np.diff(far)[0])
+        far = law._quantile(np.array([1e-20 * level]), True)
+        decay = float(np.log(tails[1] / law.sf(far[0])) / (far[0] - near[1]))
     return Edge.between((near[0], near[1]), (max(tails[0], level), tails[1] or level), decay)

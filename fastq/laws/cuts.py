@@ -48,11 +48,7 @@ class Cut(NamedTuple):
         law, order = self.law, n + self.extra
         if isinstance(law, DurationLaw):
             # What the cut takes from the mean is part of the result's error.
-            held = (
-                n == 1
-                or self.largest == math.inf
-                or _moment_past(law, self.largest, order) <= _MISSED_SHARE * law.moment(order)
-            )
+            held = n == 1 or _moment_past(law, self.largest, order) <= _MISSED_SHARE * law.moment(order)
         elif self.completed if law.has_power_tail else (order <= 3 or law.high < 64):
             return
         else:

@@ -59,6 +59,7 @@ class SimulatedView(View):
         precision: float | None = None,
         statistic: str | float = "mean",
         controls: bool = True,
+        atol: float | None = None,
     ) -> None:
         super().__init__(model)
         self._events = None if events is None else check.integer("events", events, 1)
@@ -67,6 +68,7 @@ class SimulatedView(View):
         if precision is not None and not 0 < check.number("precision", precision) < 1:
             raise ParameterError(f"precision must be strictly between 0 and 1, not {precision!r}. For 1%, write 0.01.")
         self._precision = float(precision) if precision is not None else DEFAULT_PRECISION if events is None else None
+        self._atol = 0.0 if atol is None else check.positive("atol", atol)
         self._statistic = checked_statistic(statistic)
         self._controls = check.choice(
             "controls", controls.item() if isinstance(controls, np.bool_) else controls, (True, False)

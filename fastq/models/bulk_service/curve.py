@@ -53,12 +53,11 @@ class Curve:
     def edge(self) -> Edge | None:
         """Where the functions' sum, which is a tail, is too small to be trusted."""
         means, middles = self.terms[:, 0].sum(axis=1), (self.edges[:-1] + self.edges[1:]) / 2
-        level = _FAINTEST * means[0]
-        if not means[-1] < level:  # the tail takes over first
+        if self.has_tail and means[-1] > _FAINTEST * means[0]:  # the tail takes over first
             return None
-        last = int(np.argmax(means < level))
-        earlier = int(np.argmax(means < min(1e4 * level, means[0]))) - 1
-        if not means[last] > 0:  # it ends, as a bounded wait does
+        last = int(np.argmin(np.append(means > _FAINTEST * means[0], False))) - 1
+        earlier = max(int(np.argmin(means > 1e4 * means[last])) - 1, 0)
+        if last <= earlier:
             return None
         places, tails = (middles[earlier], middles[last]), (means[earlier], means[last])
         return Edge.between(places, tails, self.fall / self.period if self.has_tail else math.inf)

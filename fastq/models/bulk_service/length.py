@@ -19,6 +19,9 @@ from fastq.models.bulk_service.ticks import added, padded
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Floats
 
+_UNSPOILT = 1e-17
+"""Ten digits above the terms that `ticks` drops."""
+
 
 def waiting(boundary: Boundary) -> CountDistribution:
     server = boundary.server
@@ -70,4 +73,9 @@ def _tabulated(boundary: Boundary, table: Floats) -> CountDistribution:
         return TabulatedCount(table, high=high, error=error, worst=WORST_CONVERGED)
     if offsets.any():  # the phase sets which counts are possible, so the tail is geometric only from period to period
         return MixedCount(periodic_parts(TailedSequence(0, table, left.decay, period)), error, WORST_CONVERGED)
-    return TabulatedCount(table[::period], decay=left.decay * period, step=period, error=error, worst=WORST_CONVERGED)
+    table, decay = table[::period], left.decay * period
+    # The last terms may be so small that the cuts show in them, and the tail would go on from those.
+    end = int(np.flatnonzero(table > min(_UNSPOILT, table.max() / 2))[-1]) + 1
+    if 2 <= end < len(table) and math.isclose(table[end - 1], table[end - 2] * math.exp(-decay), rel_tol=1e-8):
+        table = table[:end]
+    return TabulatedCount(table, decay=decay, step=period, error=error, worst=WORST_CONVERGED)

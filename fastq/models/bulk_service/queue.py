@@ -189,13 +189,11 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
         else:
             mean = boundary.mean_waiting + boundary.mean_in_service
             law = CountWithMean(partial(length.in_system, boundary), mean, most + self.capacity)
-        return law._cut_at(FAINTEST, self._cuts)
+        return law._cut_at(max(FAINTEST, boundary.server.faintest), self._cuts)
 
     @remembered
     def _delay(self, serving: bool) -> ContinuousDistribution:
-        # A delay's grid has its own cut of the services, which the delay checks.
-        cuts = tuple(cut._replace(largest=math.inf) for cut in self._cuts)
-        return Delay(self._boundary, self._solve_waits, serving)._cut_at(0.0, cuts)
+        return Delay(self._boundary, self._solve_waits, serving)._cut_at(0.0, self._cuts)
 
     @lazy
     def _cuts(self) -> tuple[Cut, ...]:

@@ -226,7 +226,9 @@ class Delay(ContinuousDistribution):
 
     def _find_edge(self) -> Edge | None:
         """The wait's: the service is added by formula."""
-        return self._waits.curve.edge()
+        server = self._server
+        bounded = server.buffer is not None and all(law.high < math.inf for law in server.laws)
+        return None if bounded and (server.threshold == 1 or server.timeout < math.inf) else self._waits.curve.edge()
 
     def _lst(self, s: Complexes) -> Complexes:
         values = np.empty(len(s), complex)

@@ -9,7 +9,7 @@ from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import DurationLaw
 from fastq.laws.correlated import PhasedStream
 from fastq.laws.durations import AtomDuration, ContinuousDuration
-from fastq.laws.transforms import DurationTransform, transform_of
+from fastq.laws.transforms import DurationTransform, accurate_sf, transform_of
 from fastq.models.bulk_service.ticks import NEGLIGIBLE, Ticks
 from fastq.numerics.arrays import tails
 from fastq.numerics.budget import require_terms, require_work
@@ -75,6 +75,13 @@ class Server:
         ]
         last = min(max(end if end >= 0 else math.inf for end in ends), law.high)
         return min(last, max(_LONGEST_TAIL / self.ticks.rate, 2 * law.mean))
+
+    @property
+    def faintest(self) -> float:
+        """A tail of the queue a million times the share of the time that the services past the cut would keep it up."""
+        ends = np.array([self.longest(law) for law in self.laws])
+        past = max(float(accurate_sf(law, ends[g : g + 1])[0]) * ends[g] for g, law in enumerate(self.laws))
+        return min(1e6 * past / self.scale, 1e-9) if ends.max() * self.ticks.rate >= _LONGEST_TAIL - 1 else 0.0
 
     def _length(self, law: DurationLaw) -> int:
         """The ticks in that time, but for a Poisson tail of 1e-30."""

@@ -43,6 +43,8 @@ def split(t: Floats, unit: float) -> tuple[Floats, Floats]:
 class Constant(Solution):
     """Its `system` counts in blocks."""
 
+    faintest = 1e-27  # its tables end at 1e-32
+
     def __init__(self, system: System) -> None:
         stream = system.arrivals
         self._block = block = int(np.gcd.reduce(stream.sizes, initial=system.servers))

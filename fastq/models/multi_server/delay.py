@@ -18,6 +18,7 @@ import numpy as np
 from fastq._late import special
 from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution
+from fastq.distributions.expectation import log_far_out
 from fastq.distributions.given import GivenDuration, density_of
 from fastq.distributions.integrated import PanelDistribution
 from fastq.errors import AccuracyError
@@ -34,6 +35,8 @@ from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.solvers.stages import mix_stages, pass_stages
 
 RAREST_FATE = 1e-250
+_PAST_PANELS = 1e-30
+"""The panels of a wait and of a service end near tails of 1e-45, so smaller values of a sojourn lose digits."""
 
 
 def require_fate(share: float, fate: str) -> None:
@@ -126,7 +129,8 @@ class StageWait(ContinuousDistribution):
             exits = np.full(len(self._weights), self._theta * (self._fate != "served") + 0j)
             exits[0] += self._rate * (self._fate != "abandoned")
             pass_stages(exits, self._rate, self._theta, point)
-            terms = self._weights[self._weights > 0] * exits[self._weights > 0]
+            with np.errstate(invalid="ignore"):  # an overflow comes out as NaN, which is refused
+                terms = (self._weights * exits)[self._weights > 0]
             values[i] += terms.sum() + (self._tail and self._tail * exits[-1] * self._slowest / (self._slowest + point))
         return values
 
@@ -147,13 +151,14 @@ class Sojourn(ContinuousDistribution):
     The service S is a mixture of gamma laws of whole shapes. The wait's density must be in its true scale.
     """
 
+    _is_summed = False  # the moments and the transform go through the wait's, which does the checking
+
     def __init__(self, wait: StageWait | PanelDistribution, service: DurationLaw) -> None:
         self._wait, self._law, self._service = wait, service, GivenDuration(service)
 
     def _cut_at(self, faintest: float, cuts: tuple[Cut, ...] = ()) -> Self:
-        """The moments and the transform go through the wait's, which does the checking."""
         self._wait._cut_at(faintest)
-        return super()._cut_at(0.0, cuts)
+        return super()._cut_at(faintest, cuts)
 
     @lazy
     def _atom(self) -> float:
@@ -183,7 +188,28 @@ class Sojourn(ContinuousDistribution):
         return np.exp(-x / law.mean) if isinstance(law, GammaDuration) and law.shape == 1 else law.sf(x)
 
     def _sf(self, x: Floats) -> Floats:
-        return self._wait.sf(x) + self._convolved(self._service_sf, x)
+        values = self._wait.sf(x) + self._convolved(self._service_sf, x)
+        if (far := values < _PAST_PANELS).any():
+            values[far] = np.exp(self._log_sf(x[far]))
+        return values
+
+    def _log_sf(self, x: Floats) -> Floats:
+        return np.logaddexp(_logarithm(self._wait, self._wait.sf, x), self._log_convolved(x, density=False))
+
+    def _log_density(self, x: Floats) -> Floats:
+        return self._log_convolved(x, density=True)
+
+    def _log_convolved(self, times: Floats, density: bool) -> Floats:
+        """`_convolved` in logarithms. Far out the mass lies at one end of the range, or is spread smoothly over it."""
+        ends = 0.5 ** np.arange(7, 45)
+        edges = np.concatenate([[0.0], ends[::-1], np.linspace(0, 1, 65)[1:-1], 1 - ends, [1.0]])
+        shares, weights = (each.ravel() for each in gauss_panels(edges[:-1], edges[1:], ORDER))
+        values = np.empty(len(times))
+        for i, t in enumerate(np.minimum(times, 1e200 * self._law.mean)):
+            waits = _logarithm(self._wait, self._wait.pdf, t * shares)
+            own = _log_erlangs(self._law, t * np.append(1 - shares, 1.0), density)
+            values[i] = special.logsumexp(np.append(waits, 0.0) + own, b=np.append(t * weights, self._atom))
+        return values
 
     def _cdf(self, x: Floats) -> Floats:
         values = 1 - self._sf(x)
@@ -191,7 +217,10 @@ class Sojourn(ContinuousDistribution):
         return values
 
     def _pdf(self, x: Floats) -> Floats:
-        return self._convolved(lambda y: density_of(self._law, y), x)
+        values = self._convolved(lambda y: density_of(self._law, y), x)
+        if (far := (values * self._law.mean < _PAST_PANELS) & (x > self._law.mean)).any():
+            values[far] = np.exp(self._log_density(x[far]))
+        return values
 
     def _moment(self, n: int) -> float:
         return raw_of_sum(*([law.moment(k) for k in range(n + 1)] for law in (self._wait, self._law)))[n]
@@ -209,3 +238,23 @@ class Sojourn(ContinuousDistribution):
 
     def _estimate_error(self) -> float:
         return self._wait.error + 2e-15 + 2 * abs(self._atom + self._wait._density.total - 1)
+
+
+def _logarithm(law: ContinuousDistribution, formula: Callable[[Floats], Floats], x: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        logs = np.log(formula(x))
+    if (lost := logs < -660).any():
+        far = log_far_out(law, formula, x[lost])
+        logs[lost] = np.where(far > -math.inf, far, logs[lost])
+    return logs
+
+
+def _log_erlangs(law: DurationLaw, x: Floats, density: bool) -> Floats:
+    """The logarithm of the sf or the density of a mixture of Erlang laws: a sum of Poisson terms, or the last."""
+    logs = []
+    for weight, part in law.parts:
+        if isinstance(part, GammaDuration):
+            stages, y = np.arange(round(part.shape) - 1 if density else 0, round(part.shape))[:, None], x / part.scale
+            scale = weight / part.scale if density else weight
+            logs.append(math.log(scale) + special.xlogy(stages, y) - y - special.gammaln(stages + 1))
+    return special.logsumexp(np.concatenate(logs), axis=0)

@@ -6,10 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from fastq.distributions import ContinuousDistribution, CountDistribution
+from fastq.distributions.far_tail import Edge
 from fastq_kernels.arrays import Complexes, Floats
 
 
 class NumberWaiting(CountDistribution):
+    _is_summed = False
+
     def __init__(
         self, length: CountDistribution, busy: float, rate: float, wait: Callable[[], ContinuousDistribution]
     ) -> None:
@@ -35,6 +38,9 @@ class NumberWaiting(CountDistribution):
 
     def _estimate_error(self) -> float:
         return self._length.error
+
+    def _find_edge(self) -> Edge | None:
+        return self._length._edge
 
     def _least_tail(self) -> float:
         return self._length._least_tail()
