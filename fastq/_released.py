@@ -47,6 +47,8 @@ def _stand_in(function: FunctionType) -> Callable[..., Any]:
     twin = FunctionType(code, {"__name__": function.__module__}, closure=function.__closure__)
     signature = inspect.signature(function)
     kept = [each for each in signature.parameters.values() if each.kind != each.KEYWORD_ONLY or each.name in _KEYWORDS]
+    # The default threshold is now of a subclass of int, which a store would spell as an object.
+    kept = [each.replace(default=int(each.default)) if each.name == "threshold" else each for each in kept]
     twin.__signature__ = signature.replace(parameters=kept)  # type: ignore[attr-defined]
     return accepts_rng(twin)
 

@@ -54,10 +54,14 @@ def require_stable(load: float, idle: float, what: str = "The queue") -> None:
 
 
 def warn_approximation(message: str) -> None:
-    """Issue an `ApproximationWarning` that points at the user's line, however deep the call is."""
+    warn_user(message, ApproximationWarning)
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's line, however deep the call is."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ApproximationWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

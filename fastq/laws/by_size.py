@@ -9,10 +9,32 @@ import numpy as np
 
 from fastq import _checks as check
 from fastq._value import Checked
-from fastq.errors import FastqError, ParameterError
+from fastq.errors import FastqError, ParameterError, warn_user
 from fastq_kernels.arrays import Ints
 
 L = TypeVar("L", bound=Checked)
+
+
+class _Unstated(int):
+    """Shown, compared and stored as the plain number."""
+
+
+DEFAULT_THRESHOLD: int = _Unstated(1)
+"""The 1 that the caller did not write."""
+
+
+def warn_of_idle_timeout(threshold: Any, timeout: float | None) -> None:
+    """Warn if a positive timeout comes with no threshold. `replace` and pickles pass one, so they stay silent.
+
+    Declare `threshold: int = by_size.DEFAULT_THRESHOLD`. Call this with `threshold` as it was passed, since
+    `capacity_and_threshold` gives back a plain number, and with the checked `timeout`.
+    """
+    if threshold is DEFAULT_THRESHOLD and timeout is not None and 0 < timeout < math.inf:
+        warn_user(
+            "timeout does nothing at the default threshold of 1, since a free server starts as soon as one task waits. "
+            "To wait for a full batch, as Ray Serve and Triton do, set threshold to the capacity. "
+            "Pass threshold=1 to keep this result without the warning."
+        )
 
 
 def capacity_and_threshold(capacity: Any, threshold: Any) -> tuple[int, int]:

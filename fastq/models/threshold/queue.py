@@ -1,7 +1,6 @@
 """The discrete-time batch server of Claeys, Walraevens, Laevens and Bruneel, with an optional timeout."""
 
 import math
-import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -58,17 +57,21 @@ class ThresholdQueue(Model[SimulatedThresholdQueue]):
     _timeout: int | None
 
     def __init__(
-        self, arrivals: CountLike, service: CountBySize, capacity: int, threshold: int = 1, timeout: float | None = None
+        self,
+        arrivals: CountLike,
+        service: CountBySize,
+        capacity: int,
+        threshold: int = by_size.DEFAULT_THRESHOLD,
+        timeout: float | None = None,
     ) -> None:
         arrivals = as_count("arrivals", not_a_stream("arrivals", arrivals))
         if not arrivals.mean > 0:
             raise ParameterError(f"arrivals = {arrivals!r} never brings a task. Give it a mean above 0.")
+        timeout = None if by_size.is_unlimited(timeout) else check.integer("timeout, in slots,", timeout)
+        by_size.warn_of_idle_timeout(threshold, timeout)
         capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
         if capacity > MAX_CAPACITY:
             raise TooLargeError(f"capacity is over the limit of {MAX_CAPACITY:,}. Count tasks in larger units.")
-        if timeout is not None:
-            never = isinstance(timeout, numbers.Real) and timeout == math.inf
-            timeout = None if never else check.integer("timeout, in slots,", timeout)
         if not by_size.depends_on_size(service):
             service = arguments.as_slots("service", service)
         self._define(arrivals=arrivals, service=service, capacity=capacity, threshold=threshold, timeout=timeout)

@@ -35,7 +35,7 @@ def replay(
     times: TimesLike,
     service: DurationBySize,
     capacity: int,
-    threshold: int = 1,
+    threshold: int = by_size.DEFAULT_THRESHOLD,
     timeout: float | None = None,
     seed: Seed = None,
     *,
@@ -57,9 +57,10 @@ def replay(
     >>> print(run.waiting_time().mean(), run.sojourn_time().ppf(0.99), run.batch_size().mean())
     2.0 8.0 2.0
     """
-    capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
     check.require_plain("timeout", timeout)
     timeout = math.inf if by_size.is_unlimited(timeout) else check.number("timeout", timeout, 0)
+    by_size.warn_of_idle_timeout(threshold, timeout)
+    capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
     pool = Pool(
         check.integer("servers", servers, 1, 2**53),
         None if by_size.is_unlimited(buffer) else check.integer("buffer", buffer, 0, 2**53),
