@@ -13,10 +13,10 @@ from fastq import _checks as check
 from fastq._measures import accepts_rng
 from fastq._types import RandomState, ScipyLaw
 from fastq._value import lazy
+from fastq.distributions import quantiles
 from fastq.distributions.distance import largest_gap
 from fastq.distributions.expectation import atoms_of, log_far_out, on_arrays, over_counts, over_density
 from fastq.distributions.far_tail import Edge, edge_of
-from fastq.distributions.quantiles import MOST_SOLVED_DRAWS, interpolate_draws, search_counts, solve_continuous
 from fastq.errors import AccuracyError, ParameterError, TooLargeError
 from fastq.laws.cuts import Cut
 from fastq.numerics import cumulants
@@ -409,7 +409,7 @@ class CountDistribution(Distribution):
         return self._pgf(np.exp(t) + 0j).real
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
-        return search_counts(self, levels, upper)
+        return quantiles.search_counts(self, levels, upper)
 
     def pmf(self, k: ArrayLike) -> Any:
         """P(X = k)."""
@@ -463,12 +463,35 @@ class ContinuousDistribution(Distribution):
         return values
 
     def _quantile(self, levels: Floats, upper: bool) -> Floats:
-        return solve_continuous(self, levels, upper)
+        if len(levels) <= quantiles.MOST_SINGLE_SEARCHES:
+            tails = [level if upper else 1 - level for level in levels.tolist()]
+            if max(tails) <= 0.5:
+                # A level that was read off the cdf at an atom has the rounding of 1 - level.
+                return np.array([self._search(tail, 0.0 if upper else 2.0**-53) for tail in tails])
+        return quantiles.solve_continuous(self, levels, upper)
+
+    def _search(self, tail: float, slack: float = 0.0) -> float:
+        """The quantile with this tail, which may be off by `slack`."""
+        low, high, noise = float(self._low), float(self._high), slack + 1e-5 * self._least_tail()
+        return quantiles.search_tail(self._sf_at, tail, self._guess(tail), low, high, noise, self._atoms_between)
+
+    def _sf_at(self, x: float) -> float:
+        """Override it where one value is much cheaper without arrays."""
+        return float(self._sf(np.array([x]))[0])
+
+    def _guess(self, tail: float) -> float:
+        """An exponential law's quantile. Much further out, a narrow law may have no digits left."""
+        return self._low + min(max(-math.log(tail), 1.0), 5.0) * (self._rough_mean() - self._low)
+
+    def _atoms_between(self, low: float, high: float) -> Floats:
+        """Those above `low` and up to `high`."""
+        atoms = self._atoms(high)
+        return atoms[(atoms > low) & (atoms <= high)] if len(atoms) else atoms
 
     def _draw(self, rng: np.random.Generator, size: int) -> Floats:
-        if size <= MOST_SOLVED_DRAWS:
+        if size <= quantiles.MOST_SOLVED_DRAWS:
             return super()._draw(rng, size)
-        return interpolate_draws(self, rng.random(size))
+        return quantiles.interpolate_draws(self, rng.random(size))
 
     def pdf(self, x: ArrayLike) -> Any:
         """The density of the continuous part."""

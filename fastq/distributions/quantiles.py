@@ -1,6 +1,7 @@
 """Quantiles and draws for laws that know only their cdf and sf."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,11 @@ if TYPE_CHECKING:
 MOST_SOLVED_DRAWS = 500
 """More draws than this are cheaper from a table of the cdf."""
 
+MOST_SINGLE_SEARCHES = 3
+"""More quantiles than this are cheaper side by side, in arrays."""
+
 _JUST_BELOW = 1 - 1e-11
+_NO_ATOMS = np.empty(0)
 
 
 def search_counts(law: "Distribution", levels: Floats, upper: bool) -> Floats:
@@ -33,6 +38,73 @@ def search_counts(law: "Distribution", levels: Floats, upper: bool) -> Floats:
         done = reached(middle)
         below, above = np.where(done, below, middle), np.where(done, middle, above)
     return np.minimum(above, law._high)
+
+
+def search_tail(
+    sf: Callable[[float], float],
+    tail: float,
+    guess: float,
+    low: float = 0.0,
+    high: float = math.inf,
+    noise: float = 0.0,
+    atoms: Callable[[float, float], Floats] = lambda low, high: _NO_ATOMS,
+) -> float:
+    """The least x from `low` to `high` with sf(x) <= tail, in about five values of an sf that is smooth there.
+
+    It takes x to be a parabola in log sf, through the last three values. Where that stalls it bisects, on the atoms
+    first. `atoms(a, b)` gives those above a and up to b, rising. `noise` is the sf's absolute error.
+    """
+    near = 1e-14 + noise / tail
+
+    def excess(x: float) -> float:
+        return math.log(max(sf(x), 1e-320) / tail)
+
+    below, above, x = low, high, guess if low < guess < high else low + min(1.0, (high - low) / 2)
+    points, low_is_short = [(low, -math.log(tail))], False
+    for _ in range(2500):
+        y = excess(x)
+        step = _step_to_zero(points, x, y)
+        if abs(y) <= near or (abs(y) < 1e-10 and abs(step) <= 2e-15 * abs(x)):
+            for atom in atoms(below if low_is_short else -math.inf, x)[::-1].tolist():  # the sf may be flat after one
+                if atom < x and excess(atom) > near:
+                    break
+                x = atom
+            return x
+        if y > 0:
+            below, low_is_short = x, True
+        else:
+            above = x
+        stalled = len(points) > 2 and abs(y) > abs(points[-2][1]) / 2
+        points.append((x, y))
+        if above == math.inf:
+            if x > 1e300:
+                raise AccuracyError("The cdf does not reach this level.")
+            x += step if 0 < step < 1.5 * (x - low) and not stalled else 1.5 * (x - low)
+        elif above - below <= 1e-14 * abs(above) + 1e-305:
+            return above
+        elif stalled or not below < (x := x + step) < above:
+            if not low_is_short and excess(low) <= near:
+                return low
+            low_is_short, inside = True, atoms(below, above)
+            x = below + (above - below) / (16 if below == low and len(points) > 6 else 2)
+            if len(inside) and (x := float(inside[(len(inside) - 1) // 2])) == above:
+                x -= abs(x) * (1 - _JUST_BELOW)
+                if x <= below:
+                    return above
+    raise AccuracyError("The search for this quantile did not converge.")
+
+
+def _step_to_zero(points: list[tuple[float, float]], x: float, y: float) -> float:
+    """By Newton's divided differences of x as a function of y. It is NaN on a flat."""
+    last_x, last_y = points[-1]
+    if y == last_y:
+        return math.nan
+    slope = (x - last_x) / (y - last_y)
+    if len(points) > 1 and y != (first_y := points[-2][1]) != last_y:
+        bend = last_y * (slope - (last_x - points[-2][0]) / (last_y - first_y)) / (y - first_y)
+        if abs(bend) < abs(slope):
+            return y * (bend - slope)
+    return -y * slope
 
 
 def solve_continuous(law: "Distribution", levels: Floats, upper: bool) -> Floats:
