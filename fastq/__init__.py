@@ -11,6 +11,7 @@ from fastq._version import __version__ as __version__
 from fastq_kernels.interrupts import interrupts_deferred as _interrupts_deferred
 
 _HOMES = {
+    "fastq._over": "over",
     "fastq._sweep": "read_sweep sweep",
     "fastq.distributions": "ContinuousDistribution CountDistribution Distribution",
     "fastq.distributions.estimate": "Estimate",
@@ -34,6 +35,7 @@ _HOMES = {
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 if TYPE_CHECKING:
+    from fastq._over import over as over
     from fastq._sizing import largest as largest
     from fastq._sizing import smallest as smallest
     from fastq._sweep import read_sweep as read_sweep

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from functools import wraps
 from types import FunctionType
-from typing import Any, Concatenate, Generic, NoReturn, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, NoReturn, ParamSpec, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from fastq._checks import shown
 from fastq._measures import Measured, give_rng
 from fastq._types import Seed
 from fastq.errors import ParameterError
+
+if TYPE_CHECKING:
+    from fastq._over import Map
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -84,6 +87,7 @@ class Value:
             for name in list(inspect.signature(cls.__init__).parameters)[1:]:
                 if name not in vars(cls):
                     setattr(cls, name, _argument(name))
+            cls.__init__ = _naming_over(cls.__init__)  # type: ignore[method-assign]
 
     def _define(self, **arguments: Any) -> None:
         state = self.__dict__
@@ -93,10 +97,13 @@ class Value:
 
     def replace(self, **changes: Any) -> Self:
         """A new one with these arguments changed."""
-        known = list(inspect.signature(type(self).__init__).parameters)[1:]
-        for name in changes.keys() - {*known, *self._arguments}:
-            raise ParameterError(f"{type(self).__name__} has no argument {name!r}. It takes: {', '.join(known)}.")
+        self._require_arguments(changes)
         return self._from_arguments(self._arguments | changes)
+
+    def _require_arguments(self, names: Mapping[str, Any]) -> None:
+        for name in names.keys() - self._arguments.keys():
+            if name not in (known := list(inspect.signature(type(self).__init__).parameters)[1:]):
+                raise ParameterError(f"{type(self).__name__} has no argument {name!r}. It takes: {', '.join(known)}.")
 
     def __replace__(self, **changes: Any) -> Self:
         return self.replace(**changes)
@@ -159,6 +166,31 @@ class Model(Value, Measured, Generic[V]):
         `atol` is a half-width, in the measure's own unit, that is also good enough to stop.
         """
         return self._simulated(self, events, seed, n_jobs, precision, statistic, controls, atol)
+
+    def over(self, *, n_jobs: int = -1, errors: str = "nan", **arrays: Any) -> "Map":
+        """This model with arguments replaced at every point of some arrays: `fq.over(model.replace, **arrays)`."""
+        from fastq._over import over
+
+        self._require_arguments(arrays)
+        return over(self.replace, n_jobs=n_jobs, errors=errors, **arrays)
+
+
+def _naming_over(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Where a constructor refuses an array in place of one value, say how to have one model for each entry."""
+
+    @wraps(constructor)
+    def construct(*arguments: Any, **keywords: Any) -> None:
+        try:
+            constructor(*arguments, **keywords)
+        except ParameterError as refusal:
+            text = str(refusal)
+            for value in (*arguments[1:], *keywords.values()):
+                is_array = isinstance(value, list | range) or getattr(value, "ndim", 0) > 0
+                if is_array and shown(value) in text and " list " not in text and "fq.over" not in text:
+                    refusal.args = (f"{text} For a model at each of several values, use model.over() or fq.over().",)
+            raise
+
+    return construct
 
 
 def _simulate_of(family: type[Model[Any]]) -> Any:

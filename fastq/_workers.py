@@ -19,11 +19,16 @@ THREADS_VARIABLE = "FASTQ_THREADS"
 MOST_WORKERS = 1024
 
 
-def choose_backend(name: str, jobs: Any, client: Any = None, may_stay_here: bool = False) -> Backend:
-    """Workers for a number of jobs, counted as in joblib: -1 is one for each core, -2 one fewer."""
-    jobs = _checks.integer(name, jobs, -MOST_WORKERS, MOST_WORKERS)
-    if jobs == 0:
+def checked_jobs(name: str, jobs: Any) -> int:
+    """A number of jobs, counted as in joblib: -1 is one for each core, -2 one fewer."""
+    if (count := _checks.integer(name, jobs, -MOST_WORKERS, MOST_WORKERS)) == 0:
         raise ParameterError(f"{name} must be a number of workers, or -1 for one on each core, not 0.")
+    return count
+
+
+def choose_backend(name: str, jobs: Any, client: Any = None, may_stay_here: bool = False) -> Backend:
+    """Workers for a number of jobs."""
+    jobs = checked_jobs(name, jobs)
     if client is not None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             require_dask()

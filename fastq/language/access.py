@@ -24,7 +24,7 @@ LIMITED = frozenset({"arrival_times", "rvs", "simulate", "sample_paths"})
 @cache
 def public_names() -> frozenset[str]:
     """The laws, models and functions. Listing them loads none."""
-    return frozenset(vars(fastq)["__all__"]) - {"sweep", "read_sweep", *vars(errors)}
+    return frozenset(vars(fastq)["__all__"]) - {"over", "sweep", "read_sweep", *vars(errors)}
 
 
 @cache
@@ -34,7 +34,8 @@ def open_bases() -> tuple[type, ...]:
 
 
 def is_public(name: str) -> bool:
-    return not name.startswith("_") and name not in ("plot", "summary")
+    """A map would start processes and hide its calls from the limits here. A study has its own axes."""
+    return not name.startswith("_") and name not in ("over", "plot", "summary")
 
 
 OPEN_TYPES: set[type] = set()

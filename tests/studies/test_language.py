@@ -47,6 +47,8 @@ def test_values(text, expected, kind):
         ("__import__('os')", "Unknown name"),
         ("open('x')", "Unknown name"),
         ("sweep(sqrt, {})", "Unknown name"),
+        ("over(BatchQueue, arrivals=[1], departures=2)", "Unknown name"),
+        (f"{QUEUE}.over(arrivals=[1]).simulate(1e18)", "not allowed"),
         ("read_sweep('out')", "Unknown name"),
         ("().__class__", "not allowed"),
         (f"{QUEUE}._arguments", "not allowed"),
