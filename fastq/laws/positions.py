@@ -8,7 +8,6 @@ from fastq import _checks as check
 from fastq.errors import ParameterError
 from fastq.laws import Stream
 from fastq.laws.streams import CutStream
-from fastq.numerics.arrays import tail_sums
 from fastq_kernels.arrays import Floats, Ints
 
 Position = str | tuple[int, int]
@@ -57,7 +56,9 @@ def place_weights(position: Position, rates: Floats, batches: Stream) -> Floats:
     """[k] is the share of the tagged tasks that have k ahead in their batch, among the batches of these rates."""
     if isinstance(position, tuple) or position == "first":
         return np.append(np.zeros(position[0] if isinstance(position, tuple) else 0), 1.0)
-    return rates[1:] / batches.total if position == "last" else tail_sums(rates[1:]) / batches.task_rate
+    return (
+        rates[1:] / batches.total if position == "last" else np.add.accumulate(rates[:0:-1])[::-1] / batches.task_rate
+    )
 
 
 def places(position: Position, batches: Stream) -> tuple[Ints, Ints, Floats]:

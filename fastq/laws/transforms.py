@@ -152,7 +152,8 @@ class GammaTransform(DurationTransform):
     def remainder(self, s: Complexes) -> Complexes:
         shape, y = self.law.shape, s * self.law.scale
         values = (shape * y - self.complement(s)) / s**2
-        small = np.abs(y) * (shape + 1) < 0.5
+        if not (small := np.abs(y) * (shape + 1) < 0.5).any():
+            return values
         series = np.ones(small.sum(), complex)
         for k in range(30, 1, -1):
             series = 1 - series * y[small] * (shape + k) / (k + 1)

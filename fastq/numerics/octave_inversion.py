@@ -6,7 +6,7 @@ own number of terms, so no value depends on which others were asked for.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ _DAMPING = 6.5
 """Aliasing adds exp(-26) of the function's value one period on."""
 _RELATIVE = 2e-11
 _FEWEST_TERMS = 256
+_FIRST = np.zeros(1, np.int64)
 
 
 class Line(NamedTuple):
@@ -76,6 +77,20 @@ class OctaveInverse:
                     break
         return values, errors
 
+    def at(self, t: float, tolerance: float) -> tuple[float, float]:
+        """`invert` for one time and the first function, in plain floats."""
+        fraction, exponent = math.frexp(t)
+        top = 2.0 ** (exponent - (fraction == 0.5))
+        growth, turn, sums = math.exp(_DAMPING * t / top), np.array([t / top * math.pi / 2]), np.empty((1, 2), complex)
+        for terms in self._lengths(top):
+            series, noise = self._series(top, terms)
+            sum_series(0, 1, series, _FIRST, turn, sums)
+            ((value, change),) = sums.tolist()
+            change, floor = 4 * growth * abs(change), growth * (noise + _RELATIVE * abs(value.real))
+            if change <= tolerance + floor:
+                break
+        return growth * value.real, change + floor
+
     def worst(self, top: float, tolerance: float, fall: float) -> tuple[float, bool]:
         """An octave's largest error, times exp(-fall t / top), and whether the fewest terms were enough."""
         for terms in self._lengths(top):
@@ -92,9 +107,11 @@ class OctaveInverse:
     def _slack(self, terms: int) -> float:
         return self._coarse if terms >= self._most_terms else 1.0
 
-    def _lengths(self, top: float) -> list[int]:
+    def _lengths(self, top: float) -> Iterator[int]:
         most = min(self._most_terms, int(4 * top)) if self._whole else max(self._most_terms, self._extra_terms)
-        return [min(_FEWEST_TERMS, most) << k for k in range(max(most // _FEWEST_TERMS, 1).bit_length())]
+        yield (terms := min(_FEWEST_TERMS, most))
+        while (terms := 2 * terms) <= most:
+            yield terms
 
     @remembered
     def _samples(self, top: float, terms: int) -> Complexes:

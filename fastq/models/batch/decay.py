@@ -34,6 +34,8 @@ _NEGLIGIBLE = 1e-17
 def spare_capacity(arrivals: Stream, departures: Stream) -> float:
     """The departures' task rate less the arrivals', to full relative accuracy."""
     if isinstance(arrivals, CutStream) or isinstance(departures, CutStream):
+        if arrivals.task_rate < 0.75 * departures.task_rate:  # little cancels, and fractions are slow
+            return departures.task_rate - arrivals.task_rate
         return float(departures.exact_task_rate() - arrivals.exact_task_rate())
     return spare_rate(arrivals.sizes, arrivals.rates, departures.sizes, departures.rates)
 

@@ -38,9 +38,10 @@ class Ladder(NamedTuple):
 
 def solve_ladder(arrivals: Stream, departures: Stream, decay: float) -> Ladder:
     """`decay` is per task, and may be 0 for a queue at load 1 exactly."""
-    rises, falls = arrivals.sizes.tolist() or [0], departures.sizes.tolist()
-    step = math.gcd(*rises, *falls)
-    top, depth = rises[-1] // step, falls[-1] // step
+    top, depth = arrivals.largest, departures.largest
+    if (step := math.gcd(top, depth)) > 1:
+        step = math.gcd(step, int(np.gcd.reduce(arrivals.sizes)), int(np.gcd.reduce(departures.sizes)))
+        top, depth = top // step, depth // step
     require_tabulable(top + depth, "The exact queue length")
     decay *= step
     heights, error = np.empty(top + 1), math.inf

@@ -182,6 +182,9 @@ class LongTailedSojourn(ContinuousDistribution):
     def _sf(self, x: Floats) -> Floats:
         return self._trusted._sf(x)
 
+    def _search(self, tail: float, slack: float = 0.0) -> float:
+        return self._trusted._search(tail, slack)
+
     def _pdf(self, x: Floats) -> Floats:
         return self._trusted._pdf(x)
 

@@ -1,6 +1,7 @@
 """The standard and the geometric batch queue."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from fastq.models.batch.ladder import Ladder, solve_ladder
 from fastq.models.batch.length import QueueLength
 from fastq.models.batch.limits import BatchHeavyTraffic
 from fastq.models.batch.long_tails import LongTailedSojourn, PowerLaw, UncutTransforms
+from fastq.models.batch.short_delay import ShortSojourn, is_short
 from fastq.models.batch.simulated import SimulatedBatchQueue
 from fastq.models.batch.transient import length_at
 from fastq.numerics.arrays import EPSILON, totals_at
@@ -117,21 +119,31 @@ class BatchModel(Model[SimulatedBatchQueue]):
     @remembered
     def _sojourn(self, position: Position, full: bool) -> ContinuousDistribution:
         self._require_stable()
-        full, arrivals = full and self._departures.largest > 1, self._tabulated
+        full, arrivals, departures = full and self._departures.largest > 1, self._tabulated, self._departures
         law: ContinuousDistribution
-        if full or (arrivals.largest <= _LARGEST_CHAINED and not isinstance(self._tails, PowerLaw)):
-            start = self._start(position, full)
-            law = TaggedSojourn(self._tagged_chain(full), start, decay.DECAY_ROUNDING)
+        if full or isinstance(self._tails, PowerLaw) or not is_short(arrivals, departures, lambda: self._ladder):
+            law = self._general_sojourn(position, full)
         else:
-            delay.require_small(arrivals.largest, most=delay.LARGEST_ARRIVAL)
-            delay.require_small(self._departures.largest, most=delay.LARGEST_DEPARTURE)
-            law = CountedSojourn(
-                self._length_table, place_weights(position, arrivals.table(), arrivals), self._departures
-            )
+            general = partial(self._general_sojourn, position, full)
+            law = ShortSojourn(self._ladder, place_weights(position, arrivals.table(), arrivals), departures, general)
         if self._tails is None:
             return law
         is_geometric = isinstance(self, GeometricBatchQueue)
         return LongTailedSojourn(law, self._length, self._tails, None if full else position, is_geometric)
+
+    def _general_sojourn(self, position: Position, full: bool) -> ContinuousDistribution:
+        arrivals = self._tabulated
+        if full or (arrivals.largest <= _LARGEST_CHAINED and not isinstance(self._tails, PowerLaw)):
+            start = self._start(position, full)
+            return TaggedSojourn(self._tagged_chain(full), start, decay.DECAY_ROUNDING)
+        delay.require_small(arrivals.largest, most=delay.LARGEST_ARRIVAL)
+        delay.require_small(self._departures.largest, most=delay.LARGEST_DEPARTURE)
+        return CountedSojourn(self._length_table, place_weights(position, arrivals.table(), arrivals), self._departures)
+
+    @lazy
+    def _ladder(self) -> Ladder:
+        """The length that an arrival finds is a geometric sum of these heights."""
+        raise NotImplementedError
 
     @lazy
     def _tails(self) -> PowerLaw | UncutTransforms | None:
@@ -308,6 +320,10 @@ class GeometricBatchQueue(BatchModel):
     def _decay(self) -> float:
         """-log(rho), which is 0 for an overloaded queue."""
         return decay.true_decay(self._arrivals, self._departures, self._spare)
+
+    @lazy
+    def _ladder(self) -> Ladder:
+        return Ladder(1, self._decay, np.array([0.0, math.exp(-self._decay)]), decay.DECAY_ROUNDING)
 
     @property
     def _stable_decay(self) -> float:

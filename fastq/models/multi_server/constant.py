@@ -19,6 +19,7 @@ from fastq.distributions.integrated import IntegratedDistribution
 from fastq.errors import AccuracyError
 from fastq.laws import Stream
 from fastq.laws.counts import poisson
+from fastq.laws.cuts import refuse_too_rare
 from fastq.models.multi_server.decay import decay_of
 from fastq.models.multi_server.length import Solution, no_wait, places
 from fastq.models.multi_server.system import System
@@ -161,6 +162,11 @@ class _Wait(IntegratedDistribution):
 
     def _pdf(self, x: Floats) -> Floats:
         return self._at(self._flows, 0.0, x)
+
+    def _log_sf(self, x: Floats) -> Floats:
+        if np.isinf(logs := super()._log_sf(x)).any():  # the arrivals' table ends before the tail is exponential
+            refuse_too_rare("This logarithm")
+        return logs
 
     def _atoms(self, limit: float) -> Floats:
         count = -(-(len(self._solution.system.rates) - 1) // self._servers) + 1

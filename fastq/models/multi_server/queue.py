@@ -206,9 +206,10 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
     def _delay(self, position: str, fate: str, with_service: bool) -> ContinuousDistribution:
         system = self._system
         system.require_stable()
-        system.require_admissions()
+        if system.arrivals.task_rate:  # with none, the law is its limit for single tasks: nobody waits
+            system.require_admissions()
         if fate == "abandoned" and not system.offered:
-            raise ParameterError("given='abandoned' needs tasks that wait, but services take no time here.")
+            raise ParameterError("given='abandoned' needs tasks that wait, but none come or services take no time.")
         law = self._solution.delay("random" if system.single else position, fate, with_service)
         return self._with_cuts(law, 1 if system.lossless else None)
 

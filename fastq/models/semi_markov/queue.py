@@ -1,5 +1,6 @@
 """The model that users build."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from fastq.models.semi_markov.delay import Delay
 from fastq.models.semi_markov.embedded import Embedded
 from fastq.models.semi_markov.length import Epoch, Lengths, QueueLength
 from fastq.models.semi_markov.limits import SemiMarkovHeavyTraffic
+from fastq.models.semi_markov.short_delay import short_delay
 from fastq.models.semi_markov.simulated import SimulatedSemiMarkovQueue
 from fastq.models.semi_markov.simulator import Simulator
 from fastq.models.semi_markov.system import System
@@ -56,6 +58,7 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
     service: Any
     first_transitions: list[list[float]] | None
     first_service: Any
+    _rate: float
     _batch: CountLaw
     _transitions: list[list[float]] | None
     _service: ServiceTable
@@ -204,6 +207,17 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
 
     @remembered
     def _delay(self, position: str, served: bool) -> ContinuousDistribution:
+        law = self._service
+        if (
+            isinstance(law, list)
+            or self._first_service
+            or self._transitions
+            or (self._batch.low, self._batch.high) != (1, 1)
+        ):
+            return self._general_delay(position, served)
+        return short_delay(self._rate, law, served, partial(self._general_delay, position, served))
+
+    def _general_delay(self, position: str, served: bool) -> ContinuousDistribution:
         work = Workload(self._chain, position, served)
         return Delay(work) if work.busy else point_mass(0.0)
 

@@ -139,11 +139,13 @@ def iterate_ladder(
                 total += heights[k] * falls[j + k]
             falls[j] = total
             leaving += total
+        for j in range(1, depth + 1):
+            falls[j] /= leaving
         for k in range(top, 0, -1):
-            total = up[k]
-            for j in range(1, min(depth, top - k) + 1):
+            total = up[k] / leaving  # dividing first keeps the division off the path from one height to the next
+            for j in range(min(depth, top - k), 0, -1):
                 total += falls[j] * heights[k + j]
-            heights[k] = total / leaving
+            heights[k] = total
     return math.inf
 
 

@@ -228,3 +228,11 @@ def test_a_further_server_never_hurts(arrivals, servers, buffer, patience):
         assert getattr(more, measure)() <= getattr(fewer, measure)() * (1 + 1e-12)
     served = fewer.load * (1 - fewer.blocking_probability()) * (1 - fewer.abandonment_probability())
     assert fewer.busy_fraction == pytest.approx(served, rel=1e-10)
+
+
+@pytest.mark.parametrize("limits", [{}, {"buffer": 0}, {"buffer": 3, "admit": "whole"}, {"patience": 2}])
+@pytest.mark.parametrize("service", [fq.Exponential(180), fq.LogNormal(180, 50)])
+def test_with_no_arrivals_nobody_waits(service, limits):
+    queue = fq.MultiServerQueue(0, service, 2, **limits)
+    assert (queue.waiting_time().cdf(0), queue.wait_probability(), queue.number_in_system().mean()) == (1, 0, 0)
+    assert queue.sojourn_time("last").mean() == 180
