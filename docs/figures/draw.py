@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import fastq as fq
-from fastq.report.curves import select_curves
-from fastq.report.figure import COLOURS, draw, log_ticks, styled
+from fastq.report.figure import COLOURS, drawn, log_ticks, styled
 from fastq.studies.bundle import bundled_studies
 from fastq.studies.study import read_study
 
@@ -174,14 +173,17 @@ def study_figure(name):
     """Points that are already in the results are not computed again."""
     subprocess.run([sys.executable, "-m", "fastq", "run", name, "--out", RESULTS / name], check=True)
     plot = read_study(bundled_studies()[name]).plots[SHOWN.get(name, 0)]
-    return draw(plot, select_curves(plot, pq.read_table(RESULTS / name / "results.parquet")))
+    return drawn(plot, pq.read_table(RESULTS / name / "results.parquet"))[0]
 
 
 def save(drawing, name):
-    """With a palette, which makes the file a third of the size."""
+    """With a palette, which makes the file a third of the size. A heat map has too many shades for one."""
     pixels = io.BytesIO()
     drawing.savefig(pixels, format="png", dpi=110)
-    Image.open(pixels).convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE).save(HERE / f"{name}.png", optimize=True)
+    image = Image.open(pixels).convert("RGB")
+    if not name.endswith("-map"):
+        image = image.quantize(64, Image.Quantize.MAXCOVERAGE)
+    image.save(HERE / f"{name}.png", optimize=True)
 
 
 if __name__ == "__main__":

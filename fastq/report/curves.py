@@ -46,20 +46,13 @@ class Curves:
 def select_curves(plot: Plot, table: Any) -> Curves:
     """`table` is an Arrow table."""
     notes: list[str] = []
-    rows = np.arange(table.num_rows)
-    for name, values in plot.where.items():
-        rows = rows[pc.is_in(table[name], pa.array(values, table[name].type)).to_numpy()[rows]]
-    panel_of, panels = _split(table, [plot.panels] if plot.panels else [], rows, MOST_PANELS, notes)
-    group_of, groups = _split(table, list(plot.by), rows, MOST_GROUPS, notes)
+    rows = kept_rows(plot, table)
+    panel_of, panels = split(table, [plot.panels] if plot.panels else [], rows, MOST_PANELS, notes)
+    group_of, groups = split(table, list(plot.by), rows, MOST_GROUPS, notes)
     shown = (panel_of >= 0) & (group_of >= 0)
     rows, panel_of, group_of = rows[shown], panel_of[shown], group_of[shown]
 
-    categories = None
-    if is_text(table[plot.x]) or pa.types.is_boolean(table[plot.x].type):
-        coded = table[plot.x].take(rows).combine_chunks().dictionary_encode()
-        x, categories = coded.indices.to_numpy().astype(float), list(map(cell_text, coded.dictionary.to_pylist()))
-    else:
-        x = _floats(table, plot.x, rows)
+    x, categories = places_on(table, plot.x, rows)
     log_x = plot.log_x and categories is None
     curves, left_out, thinned = [], 0, False
     for panel in range(len(panels)):
@@ -67,8 +60,8 @@ def select_curves(plot: Plot, table: Any) -> Curves:
             mine = np.flatnonzero((panel_of == panel) & (group_of == group))
             mine = mine[np.argsort(x[mine], kind="stable")]
             for column in plot.y:
-                along, y = x[mine], _floats(table, column, rows[mine])
-                fits = _drawable(along, log_x) & _drawable(y, plot.log_y)
+                along, y = x[mine], floats(table, column, rows[mine])
+                fits = drawable(along, log_x) & drawable(y, plot.log_y)
                 left_out += int(np.sum(~fits & ~np.isnan(along) & ~np.isnan(y)))
                 kept = np.flatnonzero(fits)
                 if len(kept) == 0:
@@ -77,7 +70,7 @@ def select_curves(plot: Plot, table: Any) -> Curves:
                 joined = categories is None and bool(np.all(np.diff(along[kept]) > 0))
                 if len(kept) > 2 * _BINS:
                     kept, thinned = kept[_outline(np.log(along[kept]) if log_x else along[kept], y[kept], joined)], True
-                ends = [_floats(table, end, rows[mine[kept]]) for end in plot.intervals.get(column, ())]
+                ends = [floats(table, end, rows[mine[kept]]) for end in plot.intervals.get(column, ())]
                 ends = [np.where(np.abs(end) < _LARGEST, end, np.nan) for end in ends]
                 interval = (ends[0], ends[1]) if ends else None
                 curves.append(Curve(panel, group, column, along[kept], y[kept], interval, joined))
@@ -90,15 +83,30 @@ def select_curves(plot: Plot, table: Any) -> Curves:
     return Curves(curves, panels, groups, categories, notes)
 
 
-def _floats(table: Any, name: str, rows: Any) -> Floats:
+def kept_rows(plot: Plot, table: Any) -> Any:
+    rows = np.arange(table.num_rows)
+    for name, values in plot.where.items():
+        rows = rows[pc.is_in(table[name], pa.array(values, table[name].type)).to_numpy()[rows]]
+    return rows
+
+
+def places_on(table: Any, name: str, rows: Any) -> tuple[Floats, list[str] | None]:
+    """Where the rows lie along an axis, and the labels at 0, 1, ... if that is not of numbers."""
+    if not (is_text(table[name]) or pa.types.is_boolean(table[name].type)):
+        return floats(table, name, rows), None
+    coded = table[name].take(rows).combine_chunks().dictionary_encode()
+    return coded.indices.to_numpy().astype(float), list(map(cell_text, coded.dictionary.to_pylist()))
+
+
+def floats(table: Any, name: str, rows: Any) -> Floats:
     return table[name].take(rows).cast(pa.float64(), safe=False).to_numpy()
 
 
-def _drawable(values: Floats, log: bool) -> Any:
+def drawable(values: Floats, log: bool) -> Any:
     return (values < _LARGEST) & (values > (1 / _LARGEST if log else -_LARGEST))
 
 
-def _split(table: Any, names: list[str], rows: Any, most: int, notes: list[str]) -> tuple[Any, list[str]]:
+def split(table: Any, names: list[str], rows: Any, most: int, notes: list[str]) -> tuple[Any, list[str]]:
     """Number the combinations of some columns as they first appear, with -1 for those left out; and label them."""
     codes = np.zeros(len(rows), np.int64)
     if not names or len(rows) == 0:

@@ -24,5 +24,9 @@ class Plot:
     caption: str = ""
     x_label: str = ""
     y_label: str = ""
+    color: str = ""
+    """The measure of a heat map, whose `y` is one axis and whose `by` makes panels."""
+    levels: Sequence[float] | None = None
+    log_color: bool = False
     colours: Mapping[str, int] = field(default_factory=dict)
     """Each column's place in the palette, where that is not its place in `y`. A study does not set this."""

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fastq._checks import shown
+from fastq._checks import number, shown
 from fastq.errors import ParameterError
 from fastq.report.plot import Plot
 from fastq.studies import fields
 from fastq_sweeps.grid import Grid
 
 _TEXTS = ("title", "caption", "x_label", "y_label")
-_KEYS = ("x", "y", "by", "panels", "where", "log", "markers", "dashed", "intervals", "labels", *_TEXTS)
-_LOGS = {"x": (True, False), "y": (False, True), "xy": (True, True), "both": (True, True)}
+_OF_CURVES = ("by", "markers", "dashed", "intervals")
+_KEYS = ("x", "y", "color", "levels", "panels", "where", "log", *_OF_CURVES, "labels", *_TEXTS)
+_LOGS = {"x": {"x"}, "y": {"y"}, "xy": {"x", "y"}, "both": {"x", "y"}, "color": {"color"}}
 MOST_PLOTS = 50
+MOST_LEVELS = 50
 
 Depends = Mapping[str, Collection[str]]
 """For each measure, the axes that it depends on."""
@@ -35,29 +37,37 @@ def read_plot(entry: Any, grid: Grid, depends: Depends) -> Plot:
     by, panels = names("by", columns, "column"), names("panels", grid.names, "axis")
     if len(panels) > 1:
         raise ParameterError("panels takes one axis.")
+    color = _color(entry, grid, depends, x, y)
     intervals = {}
     for name, ends in fields.table("intervals", entry.get("intervals", {}), y).items():
         if not isinstance(ends, list) or len(ends) != 2:
             raise ParameterError(f'intervals.{name} must name two columns, as in ["low", "high"].')
         intervals[name] = (fields.one_of("measure", ends[0], depends), fields.one_of("measure", ends[1], depends))
     for name in y:
-        if name in grid.names and not is_numeric(_values(grid, name)):
+        if not color and name in grid.names and not is_numeric(_values(grid, name)):
             raise ParameterError(f"y must hold numbers, and the axis {name!r} does not.")
     where = {
         name: _chosen(grid, name, fields.listed(values))
         for name, values in fields.table("where", entry.get("where", {}), grid.names).items()
     }
-    labels = fields.table("labels", entry.get("labels", {}), y)
-    log_x, log_y = _log(entry.get("log", False))
-    fixed = {name for name, values in where.items() if len(values) == 1}
+    labels = fields.table("labels", entry.get("labels", {}), [color] if color else y)
+    logs = _log(entry.get("log", False))
+    if not color and ("color" in logs or "levels" in entry):
+        raise ParameterError('levels and log = "color" are for a heat map. Name its measure, as in color = "mean".')
+    mentioned = {*by, *panels, *(name for name, values in where.items() if len(values) == 1)}
     return Plot(
         x,
         y,
-        by=by + _unmentioned(grid, depends, x, y, {*by, *panels, *fixed}),
+        by=_layers(grid, depends[color], {x, *y, *mentioned})
+        if color
+        else by + _unmentioned(grid, depends, x, y, mentioned),
         panels=panels[0] if panels else None,
         where=where,
-        log_x=log_x,
-        log_y=log_y,
+        log_x="x" in logs,
+        log_y="y" in logs,
+        color=color,
+        levels=_levels(entry["levels"]) if "levels" in entry else None,
+        log_color="color" in logs,
         markers=names("markers", y, "column of y"),
         dashed=names("dashed", y, "column of y"),
         intervals=intervals,
@@ -107,11 +117,39 @@ def _chosen(grid: Grid, name: str, wanted: list[Any]) -> list[Any]:
     return plain_column(values)[[values.index(value) for value in wanted]].tolist()
 
 
-def _log(entry: Any) -> tuple[bool, bool]:
+def _log(entry: Any) -> set[str]:
     if isinstance(entry, bool):
-        return entry, entry
-    chosen = [_LOGS[fields.one_of("value of log:", each, _LOGS)] for each in fields.listed(entry)]
-    return any(x for x, _ in chosen), any(y for _, y in chosen)
+        return _LOGS["both"] if entry else set()
+    return {scale for each in fields.listed(entry) for scale in _LOGS[fields.one_of("value of log:", each, _LOGS)]}
+
+
+def _color(entry: Mapping[str, Any], grid: Grid, depends: Depends, x: str, y: Sequence[str]) -> str:
+    """The measure of a heat map, or "" for a plot of curves."""
+    if "color" not in entry:
+        return ""
+    color = fields.one_of("measure in color:", entry["color"], depends)
+    if len(y) > 1 or x == y[0] or not {x, *y} <= set(grid.names):
+        raise ParameterError(f"A heat map needs one axis for x and another for y, from: {', '.join(grid.names)}.")
+    for key in (key for key in _OF_CURVES if key in entry):
+        raise ParameterError(f"{key} is for curves, and a plot with color is a heat map. Use panels or where.")
+    return color
+
+
+def _levels(entry: Any) -> list[float]:
+    if len(listed := fields.listed(entry)) > MOST_LEVELS:
+        raise ParameterError(f"levels has {len(listed):,} entries, over the limit of {MOST_LEVELS}.")
+    return sorted({number("Each of levels", level) for level in listed})
+
+
+def _layers(grid: Grid, matter: Collection[str], mentioned: set[str]) -> tuple[str, ...]:
+    """The axes that must also make panels, if each cell of a heat map is to have one value."""
+    layers: list[str] = []
+    for factor in grid.factors:
+        others = [name for name in factor if name in matter and name not in mentioned]
+        cells = [tuple(map(str, row)) for row in zip(*(factor[name] for name in factor if name in mentioned))]
+        if others and (len(set(cells)) < len(cells) if cells else len(factor[others[0]]) > 1):
+            layers += others
+    return tuple(layers)
 
 
 def _unmentioned(grid: Grid, depends: Depends, x: str, y: Sequence[str], mentioned: set[str]) -> tuple[str, ...]:

@@ -28,7 +28,7 @@ def write_report(study: Study, results: Any, first_versions: Mapping[str, str], 
     parts += [page.notice(note) for note in study.notes]
     if len(failed):
         parts.append(page.notice(f"{len(failed):,} of the {results.num_rows:,} points failed. The reasons are below."))
-    parts += figures(study.plots, shown)
+    parts += figures(study.plots, results)
     for heading, column, rows in (("Failed points", "error", failed), ("Warnings", "warning", warned)):
         if len(rows):
             parts.append(page.section(heading, _reasons(study, results, column, rows)))

@@ -20,6 +20,7 @@ import fastq as fq
 from fastq.cli import app
 from fastq.report.curves import select_curves
 from fastq.report.plot import Plot
+from fastq.report.sheets import select_sheets
 from fastq.studies.axes import read_axis
 from fastq.studies.bundle import bundled_studies
 from fastq.studies.run import compute, open_store, results_table
@@ -339,3 +340,46 @@ def test_a_long_curve_is_thinned_but_keeps_its_spike():
     spiked, flat = select_curves(Plot("x", ["y"], by=["group"]), table).curves
     assert (spiked.y.max(), flat.y.max(), spiked.joined) == (7, 0, True)
     assert len(spiked.x) < 1000
+
+
+HEAT = """
+[grid]
+rate = [1, 3, 5]
+size = [1, 2, 0]
+speed = [4, 8]
+unused = [1, 2]
+[measures]
+mean = "BatchQueue({size: rate/size}, speed).number_in_system().mean()"
+[[plots]]
+x = "rate"
+y = "size"
+color = "mean"
+"""
+
+
+def test_a_heat_map_has_each_value_in_its_cell_and_says_why_one_is_missing():
+    assert run(HEAT + 'levels = [2, 1]\nlog = ["x", "color"]\nlabels = { mean = "<$tasks$>" }').exit_code == 0
+    table = pa.Table.from_pandas(pd.read_parquet("out/results.parquet"))
+    sheets = select_sheets(read_study(Path("s.toml")).plots[0], table)
+    assert sheets.panels == ["speed = 4", "speed = 8"]
+    np.testing.assert_allclose(sheets.values[0], [[np.nan] * 3, [1 / 3, 3, np.nan], [0.5, 4.5, np.nan]])
+    assert sheets.gaps[:, :, 2].tolist() == [[2, 1, 1], [2, 0, 0]]
+    image = base64.b64decode(re.search(r'base64,(.*?)"', Path("out/report.html").read_text("utf-8"))[1]).decode()
+    assert all(f"<!-- {text} -->" in image for text in ("unstable", "failed", "&lt;$tasks$&gt;"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('y = "size"', 'y = "mean"', "one axis for x"),
+        ('y = "size"', 'y = "rate"', "another for y"),
+        ('color = "mean"', 'color = "mena"', "Did you mean 'mean'"),
+        ('color = "mean"', "levels = [1]", "for a heat map"),
+        ('x = "rate"', 'x = "rate"\nby = "speed"', "by is for curves"),
+        ('x = "rate"', 'x = "rate"\nlevels = ["high"]', "must be a number"),
+    ],
+)
+def test_a_wrong_heat_map_is_named(old, new, message):
+    Path("s.toml").write_text(HEAT.replace(old, new))
+    with pytest.raises(fq.ParameterError, match=message):
+        read_study(Path("s.toml"))

@@ -15,6 +15,7 @@ def site(tmp_path_factory):
 def test_every_bundled_study_runs_from_the_wheel(site, name):
     run_installed(site, "run", name, "--out", name)
     table = pd.read_parquet(site.parent / name / "results.parquet")
-    assert (table["error"] == "").all()
+    overloaded = table["load"] >= 1 if name == "latency-map" else False
+    assert ((table["error"] != "") == overloaded).all()
     assert all("contour route is only approximate" in warning for warning in table["warning"] if warning)
     assert "nothing to draw" not in Path(site.parent / name / "report.html").read_text(encoding="utf-8")
