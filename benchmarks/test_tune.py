@@ -1,16 +1,19 @@
-"""fastq tune, from end to end."""
+"""fastq tune from end to end, and the replay of requests as they were."""
 
 import json
 import os
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pytest
+
+import fastq as fq
 
 
 def write_trace(path, count, form):
@@ -59,3 +62,43 @@ def test_ten_times_the_requests(record, tmp_path):
         seconds, memory = tune(tmp_path, 10**7, form)
         record(f"tune: ten million requests as {form}", "CSV", seconds / large, at_most=3, ours=seconds, theirs=large)
         record(f"tune: ten million requests as {form} (memory)", "1 GB", memory / 1e9, at_most=2)
+
+
+def requests(count):
+    rng = np.random.default_rng(1)
+    own = {"serial": 1e-4 * rng.random(count), "parallel": 1e-3 * rng.random(count)}
+    return np.cumsum(rng.exponential(0.02, count)), own | {"priorities": rng.integers(0, 3, count)}
+
+
+@pytest.mark.parametrize(
+    ("server", "rule", "pool", "at_most"),
+    [
+        ("one server", (lambda n: 0.05 + 0.004 * n, 32, 8, 0.1), {}, 4),
+        ("four servers at load 0.9", (lambda n: 0.27 + 0.004 * n, 4, 4, 0.1), {"servers": 4}, 4),
+        ("one server at load 0.93", (lambda n: 0.058 + 0.004 * n, 4), {}, 10),
+    ],
+)
+def test_requests_of_their_own(race, server, rule, pool, at_most):
+    times, own = requests(10**6)
+    race(
+        f"replay with serial, parallel and priorities: {server}",
+        lambda: fq.replay(times, *rule, **pool, **own).sojourn_time().mean(),
+        "a plain replay",
+        lambda: fq.replay(times, *rule, **pool).sojourn_time().mean(),
+        at_most=at_most,
+    )
+
+
+def test_memory_of_a_pipeline(record):
+    """The first stage cannot keep up, so nearly all the requests are in its line at once."""
+
+    def peak(count):
+        times, own = requests(count)
+        tracemalloc.start()
+        fq.replay(times, 1, 4, **own).then(0.5, 8, 8, 0.1).requests()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    peak(100)
+    record("replay of two stages: a million requests (memory)", "100,000", peak(10**6) / peak(10**5), at_most=10.5)

@@ -258,11 +258,25 @@ def tune(
     ] = None,
     service_column: Annotated[str | None, typer.Option(metavar="NAME", help="That table's column of times.")] = None,
     service_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="Their unit, if the name lacks it.")] = None,
+    size_column: Annotated[str | None, typer.Option(metavar="NAME", help="That table's column of sizes.")] = None,
+    serial: Annotated[
+        str | None,
+        typer.Option(metavar="EXPRESSION", help='The seconds that each request adds, such as "2e-5 * ContextTokens".'),
+    ] = None,
+    parallel: Annotated[
+        str | None, typer.Option(metavar="EXPRESSION", help="Likewise, but only the largest in a batch is added.")
+    ] = None,
     target: Annotated[
         float | None,
-        typer.Option(metavar="SECONDS", help="Find the least busy server that keeps the 99th percentile within this."),
+        typer.Option(metavar="SECONDS", help="Find the least busy server that keeps the percentile within this."),
     ] = None,
-    goal: Annotated[str, typer.Option(metavar="p99|mean", help="The latency to make least, without a target.")] = "p99",
+    goal: Annotated[
+        str | None, typer.Option(metavar="p99|mean", help="The latency to make least. By default, the percentile.")
+    ] = None,
+    percentile: Annotated[
+        float | None, typer.Option(metavar="P", help="The percentile of the target and the goal. By default, 99.")
+    ] = None,
+    scale: Annotated[float, typer.Option(metavar="F", help="Replay the log F times as fast.")] = 1.0,
     max_capacity: Annotated[
         int | None, typer.Option(metavar="N", help="The largest batch to try: 256, or the largest that was measured.")
     ] = None,
@@ -310,17 +324,19 @@ def tune(
     """
     with exits():
         from fastq import _checks as check
-        from fastq.tune.advice import GOALS, advise, advise_fewest
-        from fastq.tune.options import chosen_pool, chosen_service
+        from fastq.tune.advice import advise, advise_fewest
+        from fastq.tune.options import chosen_goal, chosen_pool, chosen_service
         from fastq.tune.outputs import ADVICE, REPORT, RESULTS, Findings, prepare_folder
         from fastq.tune.trace import read_trace
         from fastq.tune.wording import what_was_read
 
-        goal = check.choice("--goal", goal.lower(), GOALS)
+        goal, level = chosen_goal(goal, percentile)
         target = None if target is None else check.positive("--target", target)
         pool, known, auto = chosen_pool(servers, buffer, timer, product, target)
         notes: list[str] = []
-        times_by_size = chosen_service(service, service_times, service_column, service_unit, max_capacity, notes)
+        if service is None and service_times is None and (serial or parallel):
+            service = "0"
+        by_size = chosen_service(service, service_times, service_column, service_unit, size_column, max_capacity, notes)
         requests = read_trace(
             *traces,
             column=column,
@@ -332,16 +348,20 @@ def tune(
             duration=duration,
             duration_unit=duration_unit,
             sheet=sheet,
+            serial=serial,
+            parallel=parallel,
+            scale=scale,
         )
+        by_size = by_size.with_own(requests.own)
         requests.notes.extend(notes)
         prepare_folder(out, [*traces, *filter(None, [service_times])])
         say(what_was_read(requests))
         for note in requests.notes:
             say(f"Note: {note}", error=True)
         if auto and target is not None:
-            findings = Findings(advise_fewest(requests, times_by_size, goal, target, pool, known))
+            findings = Findings(advise_fewest(requests, by_size, goal, target, pool, known, level))
         else:
-            findings = Findings(advise(requests, times_by_size, goal, target, pool, known))
+            findings = Findings(advise(requests, by_size, goal, target, pool, known, level))
         findings.write(out)
     for paragraph in findings.paragraphs():
         say("\n".join(["", *paragraph]))

@@ -16,7 +16,7 @@ import numpy as np
 
 from fastq import _checks as check
 from fastq.errors import ParameterError
-from fastq.laws.times import sorted_seconds
+from fastq.laws.times import recorded
 from fastq.numerics.budget import in_slices, require_terms
 from fastq.numerics.markov import stationary
 from fastq_kernels.arrays import Floats, Ints
@@ -43,7 +43,7 @@ class _Fit(NamedTuple):
 
 def fit_modulated(times: Any, phases: Any) -> tuple[Floats, Floats, Any, tuple[int, Ints, Floats]]:
     """The rates, the switching rates and the law of a group, and the trace's peaks as `Modulated` keeps them."""
-    seconds = sorted_seconds(times)
+    seconds = recorded(times).seconds
     places = np.flatnonzero(np.append(True, seconds[1:] > seconds[:-1]))
     if len(places) < 2:
         raise ParameterError("times must hold at least 2 distinct times to fit a stream to.")

@@ -147,6 +147,11 @@ def as_arrivals(name: str, value: Any, forms: str = "") -> Arrivals:
     if hasattr(value, "_stream"):
         return value._stream
     if (mapping := check.as_mapping(name, value)) is not value:
+        if list(mapping) == list(range(len(mapping))) and check.number(f"{name}[0]", mapping.get(0, 0)) > 0:
+            raise ParameterError(
+                f"{name} is a pandas column whose row numbers, from 0, would be taken for batch sizes. If it holds a "
+                "rate for each interval, give one rate at a time. For rates by batch size, index it by sizes from 1."
+            )
         return as_arrivals(name, mapping)
     raise ParameterError(
         f"{name} must be a stream: a Poisson rate such as 120, {{size: rate}}, Batches(rate, size){forms}. It is "

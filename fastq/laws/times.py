@@ -7,15 +7,46 @@ from typing import Any
 import numpy as np
 
 from fastq import _checks as check
-from fastq.errors import ParameterError
-from fastq_kernels.arrays import Floats
+from fastq._value import lazy
+from fastq.errors import ParameterError, warn_user
+from fastq_kernels.arrays import Floats, Ints
+
+_FEWEST_TO_JUDGE = 20
 
 
-def sorted_seconds(times: Any) -> Floats:
-    """The times as rising floats, never the caller's own array if it had to change. Datetimes count from the first.
+class Recorded:
+    """Arrival times, and where each stood among the `entries` that the user gave.
 
-    So do whole numbers, and floats far from 0: see `since_first`.
+    `seconds` rise, and count from `origin`. `labels` is the index of a pandas Series.
     """
+
+    def __init__(self, seconds: Floats, origin: Any, entries: int, labels: Any, places: Ints | None = None) -> None:
+        self.seconds, self.origin, self.entries, self.labels = seconds, origin, entries, labels
+        self._places = places
+        self._unsorted: Floats | None = None
+
+    @lazy
+    def places(self) -> Ints | slice:
+        """The entry of each of the `seconds`. Equal times keep their order."""
+        if self._unsorted is None:
+            return slice(None) if self._places is None else self._places
+        order = np.argsort(self._unsorted, kind="stable")
+        return order if self._places is None else self._places[order]
+
+    def pick(self, name: str, values: Any) -> Any:
+        """Of an array with a value for each entry, those that go with the `seconds`."""
+        if values.shape != (self.entries,):
+            raise ParameterError(
+                f"{name} must be a flat list with one value for each of the {self.entries:,} times, but its shape "
+                f"is {values.shape}."
+            )
+        return values[self.places]
+
+
+def recorded(times: Any) -> Recorded:
+    """Datetimes count from the first. So do whole numbers, and floats far from 0: see `since_first`."""
+    places = np.flatnonzero(~times.mask) if check.is_masked(times) else None
+    labels, given, origin = times.index if hasattr(times, "iloc") else None, times, 0
     times = check.unmasked(times)
     zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
     try:
@@ -26,25 +57,51 @@ def sorted_seconds(times: Any) -> Floats:
         raise ParameterError(f"times must be a flat list with at least one time, not {check.shown(times)}.")
     if array.dtype == object and isinstance(array[0], datetime.date | datetime.timedelta):
         array = _from_objects(array)
-    if array.dtype.kind in "mM":
+    if dated := array.dtype.kind in "mM":
         if (missing := np.isnat(array)).any():
             raise ParameterError(f"times[{missing.argmax()}] is missing (NaT). Drop it or fill it in.")
         array = (array - array.min()) / np.timedelta64(1, "s")
     elif array.dtype.kind in "SU" or (array.dtype == object and isinstance(array[0], str)):
         raise ParameterError("times holds text. Convert it first, with pandas.to_datetime or float.")
     elif array.dtype.kind in "iu" or (array.dtype == object and all(type(time) is int for time in array)):
-        array = check.reals("times", since_first(array, array.min()))
+        array = check.reals("times", since_first(array, origin := array.min()))
     elif array.dtype != np.float64:
         single = array.dtype == np.float32
         array = check.reals("times", array)
         array = _as_written(array, 2.0**-24 * float(np.abs(array).max())) if single else array
     seconds = np.require(array, np.float64, ["C", "A", "W"])
+    unsorted = None
     if not (seconds[1:] >= seconds[:-1]).all():  # a NaN fails this too, and is sorted to the end
-        seconds = np.sort(seconds)
+        unsorted, seconds = seconds.copy(), np.sort(seconds)
     if not (math.isfinite(seconds[0]) and math.isfinite(seconds[-1])):
         place = int(np.isfinite(array).argmin())
         raise ParameterError(f"times must be finite, but times[{place}] is {array[place]}.")
-    return since_first(seconds, seconds[0]) if abs(seconds[0]) / 4 > seconds[-1] / 2 - seconds[0] / 2 else seconds
+    if unsorted is not None and not dated and 0 <= origin <= float(seconds[-1]) and look_like_gaps(unsorted):
+        warn_user(
+            "times look like the gaps between arrivals: they are in no order, and most are far below the largest. "
+            "They were taken for times, and sorted. If they are gaps, give numpy.cumsum(times); if not, sort them."
+        )
+    if abs(seconds[0]) / 4 > seconds[-1] / 2 - seconds[0] / 2:
+        seconds, origin = since_first(seconds, seconds[0]), seconds[0]
+    elif unsorted is None:
+        seconds = seconds.copy()  # the caller may change the array while a result still reads it
+    result = Recorded(seconds, origin, len(given), labels, places)
+    result._unsorted = unsorted
+    return result
+
+
+def look_like_gaps(values: Any) -> bool:
+    """Whether numbers are in no order, start near 0 and thin out towards the largest.
+
+    Times that were shuffled are in no order either, but their last tenth covers about a tenth of their span.
+    """
+    values = np.asarray(values[:100_000], float)
+    least, high, most = np.quantile(values, [0, 0.9, 1])
+    if len(values) < _FEWEST_TO_JUDGE or not 0 <= least <= most / 2 < 1e300 or most - high <= (most - least) / 3:
+        return False
+    steps = np.diff(values)
+    both_ways = min((steps < 0).sum(), (steps > 0).sum()) > 0.3 * (steps != 0).sum()
+    return bool(both_ways and np.abs(steps).mean() > 0.3 * np.abs(values - np.median(values)).mean())
 
 
 def since_first(times: Any, first: Any) -> Any:

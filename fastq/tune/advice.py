@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastq.models.threshold.recorded import ONE_SERVER, Pool
+from fastq.models.threshold.replayer import ONE_SERVER, TRITON, Pool
 from fastq.simulation.seeds import generators
-from fastq.tune.products import Product
+from fastq.tune.percentile import P99, Percentile
+from fastq.tune.products import Peaks, Product
 from fastq.tune.search import SEED, Score, Scorer, Setting, all_settings, block_cuts
 from fastq.tune.service import Service
 from fastq.tune.trace import Trace
 from fastq_kernels.arrays import Floats, Ints
 from fastq_sweeps.progress import progress_bar
 
-GOALS = ("p99", "mean")
 SPEED_UP = 1.5
 RESAMPLES = 1000
 CONFIDENCE = 0.95
@@ -45,11 +45,13 @@ class Advice:
     trace: Trace
     service: Service
     goal: str
+    """Either "tail" or "mean"."""
+    percentile: Percentile
     target: float | None
     cuts: Ints
     scores: dict[Setting, Score]
     confidence: dict[Setting, float]
-    """With a target: the share of resampled traces in which at most 1% of the requests are late."""
+    """With a target: the share of resampled traces in which the percentile is within it."""
     held_out: HeldOut
     setting: Setting
     faster: Score
@@ -71,13 +73,13 @@ class Advice:
         return None if self.target is None else self.confidence[self.setting] >= CONFIDENCE
 
     @property
-    def peak(self) -> int:
-        """The most requests that were in the server at once."""
+    def peaks(self) -> Peaks:
         served = self.latencies < np.inf
         times = self.trace.times[served]
         ends = times + self.latencies[served]
         ends.sort()
-        return int((np.arange(1, len(times) + 1) - np.searchsorted(ends, times)).max())
+        held = np.arange(1, len(times) + 1) - np.searchsorted(ends, times)
+        return Peaks(int(held.max()), float(self.latencies[served].max()))
 
     def best(self, figure: str) -> Setting:
         """On this very trace, noise and all."""
@@ -85,7 +87,13 @@ class Advice:
 
 
 def advise_fewest(
-    trace: Trace, service: Service, goal: str, target: float, pool: Pool, product: Product | None
+    trace: Trace,
+    service: Service,
+    goal: str,
+    target: float,
+    pool: Pool,
+    product: Product | None,
+    percentile: Percentile,
 ) -> Advice:
     """With the fewest servers that meet the target, taking it that one more never hurts. If none do, with one.
 
@@ -98,7 +106,7 @@ def advise_fewest(
         settings = [each for each in _settings(service, tried, product) if waiting or each.threshold == 1]
         with progress_bar(f"settings for {servers} servers", len(settings)) as advance:
             scores = Scorer(trace.times, service, cuts, target, tried).scores(settings, advance)
-        return max(_confidence(scores, cuts).values()) >= CONFIDENCE
+        return max(_confidence(scores, cuts, percentile).values()) >= CONFIDENCE
 
     def least(low: int, high: int, waiting: bool) -> int:
         return low + bisect_left(range(low, high), True, key=lambda servers: meets(servers, waiting))
@@ -109,12 +117,15 @@ def advise_fewest(
         servers = least(1, servers - 1, True)
     if servers > 1 and product and not product.pool_can_wait and meets(1, True):
         servers = 1
-    return replace(advise(trace, service, goal, target, pool._replace(servers=servers), product), fewest=True)
+    advice = advise(trace, service, goal, target, pool._replace(servers=servers), product, percentile)
+    return replace(advice, fewest=True)
 
 
 def _settings(service: Service, pool: Pool, product: Product | None) -> list[Setting]:
     waits = product is None or product.pool_can_wait or pool.servers == 1
-    return [each for each in all_settings(service, pool.buffer, product is not None) if waits or each.threshold == 1]
+    # Triton turns away the request that would complete a batch of one more than its buffer.
+    buffer = pool.buffer - 1 if pool.buffer and pool.timer == TRITON else pool.buffer
+    return [each for each in all_settings(service, buffer, product is not None) if waits or each.threshold == 1]
 
 
 def advise(
@@ -124,14 +135,15 @@ def advise(
     target: float | None,
     pool: Pool = ONE_SERVER,
     product: Product | None = None,
+    percentile: Percentile = P99,
 ) -> Advice:
     cuts, settings = block_cuts(trace.times), _settings(service, pool, product)
-    scorer = Scorer(trace.times, service, cuts, target, pool)
+    scorer = Scorer(trace.times, service, cuts, target, pool, percentile)
     with progress_bar("settings replayed", len(settings)) as advance:
         scores = scorer.scores(settings, advance)
-    confidence = {} if target is None else _confidence(scores, cuts)
+    confidence = {} if target is None else _confidence(scores, cuts, percentile)
     held_out = _held_out(scores, goal) if len(cuts) > 2 else HeldOut(0.0, 0.0)
-    hurried = Scorer(trace.times / SPEED_UP, service, cuts, target, pool)
+    hurried = Scorer(trace.times / SPEED_UP, service, cuts, target, pool, percentile)
 
     def choose(candidates: list[Setting], figure: str) -> tuple[Setting, Score]:
         """The best candidate's threshold and timeout, with the least capacity that is as good at both speeds."""
@@ -153,6 +165,7 @@ def advise(
         trace,
         service,
         goal,
+        percentile,
         target,
         cuts,
         scores,
@@ -182,9 +195,9 @@ def _held_out(scores: dict[Setting, Score], goal: str) -> HeldOut:
     return HeldOut(float((gains > 0).mean()), float(np.median(gains)))
 
 
-def _confidence(scores: dict[Setting, Score], cuts: Ints) -> dict[Setting, float]:
+def _confidence(scores: dict[Setting, Score], cuts: Ints, percentile: Percentile) -> dict[Setting, float]:
     sizes = np.diff(cuts)
     rng = generators(SEED, 1, "resamples")[0]
-    repeats = rng.multinomial(len(sizes), np.full(len(sizes), 1 / len(sizes)), RESAMPLES).astype(float)
-    allowed = repeats @ sizes
-    return {setting: float((100 * (repeats @ score.late) <= allowed).mean()) for setting, score in scores.items()}
+    repeats = rng.multinomial(len(sizes), np.full(len(sizes), 1 / len(sizes)), RESAMPLES)
+    too_many, repeats = percentile.rank(repeats @ sizes), repeats.astype(float)
+    return {setting: float((repeats @ score.late < too_many).mean()) for setting, score in scores.items()}

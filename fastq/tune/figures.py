@@ -41,9 +41,9 @@ def efficient(advice: Advice) -> list[Setting]:
     """The settings that no other beats on both counts, from the quickest to the least busy."""
     scores, found = advice.scores, []
     least_busy = np.inf
-    most_lost = max(0.01, advice.score.lost_share)
+    most_lost = max(float(advice.percentile.tail), advice.score.lost_share)
     serving = [setting for setting in scores if scores[setting].lost_share <= most_lost]
-    for setting in sorted(serving, key=lambda setting: (scores[setting].p99, scores[setting].busy_time)):
+    for setting in sorted(serving, key=lambda setting: (scores[setting].latency, scores[setting].busy_time)):
         if scores[setting].busy_time < least_busy * (1 - 1e-9):
             found.append(setting)
             least_busy = scores[setting].busy_time
@@ -53,10 +53,10 @@ def efficient(advice: Advice) -> list[Setting]:
 def frontier(advice: Advice) -> str:
     from matplotlib.figure import Figure
 
-    ceiling = _WORST_SHOWN * max(advice.score.p99, advice.target or 0)
+    ceiling = _WORST_SHOWN * max(advice.score.latency, advice.target or 0)
 
     def points(settings: list[Setting]) -> np.ndarray:
-        pairs = [(100 * advice.scores[each].busy_fraction, advice.scores[each].p99) for each in settings]
+        pairs = [(100 * advice.scores[each].busy_fraction, advice.scores[each].latency) for each in settings]
         return np.array([pair for pair in dict.fromkeys(pairs) if pair[1] <= ceiling]).reshape(-1, 2).T
 
     heading = "Latency against busy time"
@@ -69,10 +69,10 @@ def frontier(advice: Advice) -> str:
         axes.plot(*points([advice.setting]), "*", color=COLOURS[3], markersize=15, mec="white", label="advice")
         if advice.target is not None:
             axes.axhline(advice.target, color=COLOURS[2], linestyle=(0, (5, 2.5)), label="target")
-        if advice.score.p99 > 0:
+        if advice.score.latency > 0:
             axes.set_yscale("log")
             log_ticks(axes.yaxis, *axes.get_ylim())
-        axes.set(xlabel="share of the time that the server is busy (%)", ylabel="99th percentile of latency (s)")
+        axes.set(xlabel="share of the time that the server is busy (%)", ylabel=f"{advice.percentile} of latency (s)")
         drawing.legend(loc="outside upper left", ncols=5)
         caption = f"Lower and further left is better. Settings slower than {seconds(ceiling)} are left out."
         caption += " Those that lose too many requests are not on the frontier." * (advice.pool.buffer is not None)
@@ -88,11 +88,11 @@ def latency_law(advice: Advice) -> str:
     marks = np.append(marks[marks < np.inf], [each[np.searchsorted(each, np.inf) - 1] for each in curves.values()])
     marks = np.unique(np.append(marks, marks * (1 - 1e-9)))  # both sides of each step
     shares = {name: 1 - np.searchsorted(latencies, marks, "right") / count for name, latencies in curves.items()}
-    same = advice.setting == advice.no_waiting
+    same, tail = advice.setting == advice.no_waiting, advice.percentile.tail_label
     plot = Plot(
         "latency",
-        ["advice", "no waiting", "1%"],
-        dashed=["1%"],
+        ["advice", "no waiting", tail],
+        dashed=[tail],
         log_y=True,
         title="The law of the latency",
         caption=("The advice is not to wait, so the two curves are one. " * same + lost).strip(),
@@ -100,4 +100,5 @@ def latency_law(advice: Advice) -> str:
         y_label="share of requests that take longer",
     )
     columns = {name: np.where(share > 0, share, np.nan) for name, share in shares.items()}
-    return figure(plot, pa.table({"latency": marks, **columns, "1%": np.full(len(marks), 0.01)}))
+    columns[tail] = np.full(len(marks), float(advice.percentile.tail))
+    return figure(plot, pa.table({"latency": marks, **columns}))

@@ -17,7 +17,14 @@ _TIME = r"(.* )?(times?|latency|duration|service|elapsed|took)( .*)?"
 _NOT_A_TIME = r"(.* )?(per|throughput|rate|qps|rps|tokens|samples|items|requests|std|stddev|stdev)( .*)?"
 
 
-def read_service(path: Path, column: str | None, unit: str | None, largest: int | None, notes: list[str]) -> Service:
+def read_service(
+    path: Path,
+    column: str | None,
+    unit: str | None,
+    largest: int | None,
+    notes: list[str],
+    size_column: str | None = None,
+) -> Service:
     """Straight lines between the sizes. Repeated measurements of a size give their mean."""
     given = checked_unit(unit, "--service-unit")
     log = Log(path, [column] if column and not column.isdecimal() else ())

@@ -9,7 +9,8 @@ import numpy as np
 from fastq.errors import FastqError, UnstableError
 from fastq.laws.correlated import Modulated
 from fastq.models.bulk_service import BulkServiceQueue
-from fastq.models.threshold.recorded import Pool
+from fastq.models.threshold.replayer import TRITON, Pool
+from fastq.tune.percentile import P99, Percentile
 from fastq.tune.search import Setting
 from fastq.tune.service import Service
 from fastq_kernels.arrays import Floats
@@ -27,18 +28,25 @@ _MOST_STATES, _MOST_EVENTS = 2000, 30_000
 class Prediction(NamedTuple):
     mean: float
     p99: float
+    latency: float
 
 
-def compare(times: Floats, service: Service, setting: Setting, pool: Pool) -> dict[str, Prediction | str]:
+def compare(
+    times: Floats, service: Service, setting: Setting, pool: Pool, percentile: Percentile = P99
+) -> dict[str, Prediction | str]:
     """For "poisson" and "modulated" arrivals, the prediction, or why there is none."""
+    if service.own.given:
+        return dict.fromkeys(MODELS, "their requests are all alike")
+    if pool.timer == TRITON and (setting.threshold > 1 or pool.buffer):
+        return dict.fromkeys(MODELS, "they do not follow Triton's rule")
     if pool.servers > 1 or (pool.timer != "oldest" and setting.threshold > 1):
         return dict.fromkeys(MODELS, "they have one server, whose timer runs from the oldest request")
     if len(times) < 20 or not times[-1]:
         return dict.fromkeys(MODELS, "the trace is too short")
     rate = (len(times) - 1) / float(times[-1])
     return {
-        "poisson": _solved(lambda: (rate, 1, rate), service, setting, pool),
-        "modulated": _solved(lambda: _fitted(times), service, setting, pool),
+        "poisson": _solved(lambda: (rate, 1, rate), service, setting, pool, percentile),
+        "modulated": _solved(lambda: _fitted(times), service, setting, pool, percentile),
     }
 
 
@@ -56,7 +64,11 @@ def _fitted(times: Floats) -> tuple[Modulated, int, float]:
 
 
 def _solved(
-    arrivals: Callable[[], tuple[Any, int, float]], service: Service, setting: Setting, pool: Pool
+    arrivals: Callable[[], tuple[Any, int, float]],
+    service: Service,
+    setting: Setting,
+    pool: Pool,
+    percentile: Percentile,
 ) -> Prediction | str:
     too_large = "the model is too large to solve quickly"
     if service.is_random:
@@ -70,7 +82,7 @@ def _solved(
             if phases * max(setting.capacity, pool.buffer or 0) > _MOST_STATES or phases * events > _MOST_EVENTS:
                 return too_large
             latency = BulkServiceQueue(stream, service, *setting, pool.buffer).sojourn_time()
-            return Prediction(latency.mean(), float(latency.ppf(0.99)))
+            return Prediction(latency.mean(), *latency.ppf([0.99, percentile.level / 100]).tolist())
     except UnstableError:
         return "the load is 1 or more"
     except FastqError:

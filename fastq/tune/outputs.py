@@ -46,13 +46,13 @@ def _is_ours(path: Path) -> bool:
 class Findings:
     def __init__(self, advice: Advice) -> None:
         self._advice = advice
-        self._predicted = compare(advice.trace.times, advice.service, advice.setting, advice.pool)
-        self._settings = advice.product.settings(advice.setting, advice.pool, advice.peak) if advice.product else {}
+        self._predicted = compare(advice.trace.times, advice.service, advice.setting, advice.pool, advice.percentile)
+        self._settings = advice.product.settings(advice.setting, advice.pool, advice.peaks) if advice.product else {}
         self._warnings = wording.warnings_about(advice)
         self._verdict = wording.verdict(advice)
         self._summary = [
             wording.rule(advice.setting, advice.pool),
-            f"On this trace, {wording.outcome(advice.score, advice.pool)}.",
+            f"On this trace, {wording.outcome(advice.score, advice)}.",
         ]
         self._details = [*wording.reasons(advice), *wording.comparison(advice, self._predicted)]
 
@@ -72,29 +72,32 @@ class Findings:
         page.write_page(folder / REPORT, f"Batching advice for {self._advice.trace.source}", self._parts())
 
     def _record(self) -> dict[str, Any]:
-        advice, trace, best = self._advice, self._advice.trace, self._advice.best("p99")
-        product = advice.product
+        advice, trace, best = self._advice, self._advice.trace, self._advice.best("tail")
+        product, percentile = advice.product, advice.percentile
         return {
             **advice.setting._asdict(),
             **advice.pool._asdict(),
             **_figures(advice.score),
             "for": product and {"name": product.name, "settings": self._settings, "text": product.text(self._settings)},
-            "goal": advice.goal,
+            "goal": "mean" if advice.goal == "mean" else percentile.label,
+            "percentile": percentile.level,
+            "scale": trace.scale,
             "target": advice.target,
             "target_met": advice.target_met,
             "warnings": [self._verdict] * (advice.target_met is False) + self._warnings,
             "no_waiting": advice.no_waiting._asdict() | _figures(advice.scores[advice.no_waiting]),
-            "lowest_p99": best._asdict() | _figures(advice.scores[best]),
+            f"lowest_{percentile.label}": best._asdict() | _figures(advice.scores[best]),
             "faster_traffic": {"factor": SPEED_UP, **_figures(advice.faster)},
             **{f"{name}_model": None if isinstance(p, str) else p._asdict() for name, p in self._predicted.items()},
             "service": advice.service.text,
+            **{name: trace.formulas.get(name) for name in ("serial", "parallel")},
             "max_capacity": advice.service.largest,
             "trace": {
                 "file": trace.source,
                 "column": trace.column,
                 "read_as": trace.reading,
                 "requests": len(trace.times),
-                "seconds": trace.span,
+                "seconds": trace.span * trace.scale,
                 "notes": trace.notes,
             },
             "made_by": _SIGNATURE,
@@ -106,7 +109,7 @@ class Findings:
         advice, rows = self._advice, []
         for setting in settings:
             score = advice.scores[setting]
-            row = setting._asdict() | _figures(score)
+            row = setting._asdict() | self._labelled(_figures(score))
             if advice.target is not None:
                 row |= {
                     "late_share": score.late.sum() / len(advice.latencies),
@@ -115,6 +118,10 @@ class Findings:
             rows.append(row | {"advised": setting == advice.setting})
         return pa.Table.from_pylist(rows)
 
+    def _labelled(self, figures: dict[str, float]) -> dict[str, float]:
+        """For a table, in which a percentile other than the 99th is a column such as p99.9."""
+        return {self._advice.percentile.label if name == "latency" else name: value for name, value in figures.items()}
+
     def _parts(self) -> list[str]:
         advice, setting, score = self._advice, self._advice.setting, self._advice.score
         headline = {
@@ -122,7 +129,7 @@ class Findings:
             "threshold": f"{setting.threshold:,}",
             "timeout": "none" if setting.timeout is None else f"{setting.timeout:g} s",
             "mean latency": seconds(score.mean),
-            "99th percentile": seconds(score.p99),
+            str(advice.percentile): seconds(score.latency),
             "server busy": percent(score.busy_fraction),
         }
         if advice.fewest or advice.pool.servers > 1:
@@ -155,8 +162,8 @@ class Findings:
     def _models(self) -> str:
         score = self._advice.score
         solved = {MODELS[name]: each for name, each in self._predicted.items() if isinstance(each, Prediction)}
-        rows = {"the trace, replayed": Prediction(score.mean, score.p99), **solved}
-        cells = pa.Table.from_pylist([{"arrivals": name, **each._asdict()} for name, each in rows.items()])
+        rows = {"the trace, replayed": Prediction(score.mean, score.p99, score.latency), **solved}
+        cells = pa.Table.from_pylist([{"arrivals": name} | self._labelled(row._asdict()) for name, row in rows.items()])
         aside = page.paragraphs("Latency in seconds, at the advised setting. Only the replay decides.")
         return page.section("Replay beside the exact queues", table(cells, 3), aside) if solved else ""
 
@@ -165,6 +172,7 @@ def _figures(score: Score) -> dict[str, float]:
     return {
         "mean": score.mean,
         "p99": score.p99,
+        "latency": score.latency,
         "busy_fraction": score.busy_fraction,
         "mean_batch": score.mean_batch,
         "lost_share": score.lost_share,

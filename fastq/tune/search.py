@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastq.models.threshold.recorded import ONE_SERVER, Pool, Replayer
+from fastq.models.threshold.replayer import ONE_SERVER, Pool, Replayer
 from fastq.simulation.seeds import generators
 from fastq.simulation.threads import Job, run_jobs, thread_count
+from fastq.tune.percentile import P99, Percentile
 from fastq.tune.service import Service
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation.block_tails import BINS, bin_centres, gather_bin, ranked_bins, tally_blocks
@@ -36,6 +37,8 @@ class Score(NamedTuple):
 
     mean: float
     p99: float
+    latency: float
+    """At the percentile that was asked for."""
     busy_time: float
     busy_fraction: float
     mean_batch: float
@@ -44,7 +47,7 @@ class Score(NamedTuple):
     """The requests that are over the target or lost, in each block."""
     lost_share: float
     costs: dict[str, float]
-    """For each goal, its value if a lost request is later than any other; and the busy time."""
+    """For the goals "tail" and "mean", the value if a lost request is later than any other; and the busy time."""
     halves: dict[str, Floats]
     """For each goal, that cost on [side, halving]."""
 
@@ -82,19 +85,20 @@ def block_cuts(times: Floats) -> Ints:
     return cuts
 
 
-def p99_rank(count: Ints) -> Ints:
-    """The 99th percentile of so many samples is this one, counted from the largest."""
-    return count // 100 + 1
-
-
 class Scorer:
     """One trace and service, for any number of settings. Every replay has the same seed."""
 
     def __init__(
-        self, times: Floats, service: Service, cuts: Ints, target: float | None, pool: Pool = ONE_SERVER
+        self,
+        times: Floats,
+        service: Service,
+        cuts: Ints,
+        target: float | None,
+        pool: Pool = ONE_SERVER,
+        percentile: Percentile = P99,
     ) -> None:
-        self._replayer, self._shift = Replayer(times, service, service.largest, pool), service.shortest / 4
-        self._loss = _COST_OF_LOSS * service.scale
+        self._replayer, self._shift = Replayer(times, service, service.largest, pool, service.own), service.shortest / 4
+        self._loss, self._percentile = _COST_OF_LOSS * service.scale, percentile
         self._cuts, self._target, self._count = cuts, math.inf if target is None else float(target), len(times)
         blocks = len(cuts) - 1
         rng = generators(SEED, 1, "halvings")[0]
@@ -142,26 +146,38 @@ class Scorer:
         target = self._target + self._replayer.blur(run.span)
         top = tally_blocks(latencies, self._cuts, self._shift, target, above, totals)
         sums, lost = (self._chosen * totals[0]).sum(axis=1), self._chosen @ totals[2].astype(np.int64)
-        ranks, sizes, served = p99_rank(self._sizes) - lost, np.maximum(self._sizes, 1), self._count - run.lost
+        ranks, sizes, served = (
+            self._percentile.rank(self._sizes) - lost,
+            np.maximum(self._sizes, 1),
+            self._count - run.lost,
+        )
         ranked_bins(above, top, self._chosen, np.maximum(ranks, 1), bins)
         # The halves make do with bins 0.2% wide. The whole trace's percentile is exact.
         tails = np.where(ranks > 0, bin_centres(bins, self._shift), self._loss * lost / sizes)
-        rank = p99_rank(np.array([served]))
-        ranked_bins(above, top, self._chosen, rank, bins)
-        in_bin = latencies[: gather_bin(latencies, self._shift, int(bins[0]))]
-        place = len(in_bin) - int(rank[0] - above[:, bins[0] + 1].sum())
-        in_bin.partition(place)
+        exact = {}
+        for percentile in {P99, self._percentile}:
+            rank = percentile.rank(np.array([served]))
+            ranked_bins(above, top, self._chosen, rank, bins)
+            in_bin = latencies[: gather_bin(latencies, self._shift, int(bins[0]))]
+            place = len(in_bin) - int(rank[0] - above[:, bins[0] + 1].sum())
+            in_bin.partition(place)
+            exact[percentile] = float(in_bin[place])
         above[:, :top] = 0
-        p99, means = float(in_bin[place]), (sums + self._loss * lost) / sizes
+        latency, means = exact[self._percentile], (sums + self._loss * lost) / sizes
         return Score(
             mean=float(sums[0] / served),
-            p99=p99,
+            p99=exact[P99],
+            latency=latency,
             busy_time=run.busy_time,
             busy_fraction=run.busy_fraction,
             mean_batch=served / int(run.batches.sum()),
             largest_batch=int(np.flatnonzero(run.batches)[-1]),
             late=totals[1] + totals[2],
             lost_share=run.lost / self._count,
-            costs={"mean": float(means[0]), "p99": float(tails[0]) if run.lost else p99, "busy_time": run.busy_time},
-            halves={"mean": means[1:].reshape(2, -1), "p99": tails[1:].reshape(2, -1)},
+            costs={
+                "mean": float(means[0]),
+                "tail": float(tails[0]) if run.lost else latency,
+                "busy_time": run.busy_time,
+            },
+            halves={"mean": means[1:].reshape(2, -1), "tail": tails[1:].reshape(2, -1)},
         )

@@ -1,14 +1,16 @@
 """The service time of each batch size, from an expression or from measurements."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 from fastq.errors import FastqError, ParameterError, TooLargeError
 from fastq.language import Language
 from fastq.laws import DurationLaw, as_duration
+from fastq.models.threshold.replayer import ALL_ALIKE, Own
 
 DEFAULT_CAPACITY, LARGEST_CAPACITY = 256, 2**16
-_SECONDS = 1e-12, 1e9
+SECONDS = 1e-12, 1e9
 
 
 class Service:
@@ -16,6 +18,10 @@ class Service:
 
     Or `function` gives them, from times that were `measured` up to some size, and `text` says where they are from.
     """
+
+    own = ALL_ALIKE
+    """What each request of the trace adds."""
+    _serial = _parallel = 0.0
 
     def __init__(
         self, text: str, largest: int, function: Callable[[int], Any] | None = None, measured: int = 0
@@ -36,19 +42,31 @@ class Service:
                 if isinstance(value, int | float) and value < 0:
                     raise ParameterError(f"it is negative, {value:g} s.")
                 law = as_duration("it", value)
-                if law.mean and not _SECONDS[0] <= law.mean <= _SECONDS[1]:
-                    raise ParameterError(f"it is {law.mean:g} s, outside {_SECONDS[0]:g} to {_SECONDS[1]:g} s.")
+                if law.mean and not SECONDS[0] <= law.mean <= SECONDS[1]:
+                    raise ParameterError(f"it is {law.mean:g} s, outside {SECONDS[0]:g} to {SECONDS[1]:g} s.")
             except (FastqError, ArithmeticError, LookupError, TypeError, ValueError, AttributeError) as problem:
                 fix = f" Mend it, or give --max-capacity {size - 1}." if size > 1 else ""
                 cause = str(problem).rstrip(".")
                 raise ParameterError(f"{flag} gives no time for a batch of n = {size}: {cause}.{fix}") from None
             self._laws.append(law)
-        means = [law.mean for law in self._laws if law.mean]
-        if not means:
-            raise ParameterError("--service is 0 for every batch, which leaves nothing to tune. Give it in seconds.")
+        means = [law.mean for law in self._laws if law.mean] or [0.0]
         self.scale, self.shortest = means[0], min(means)
         """The first mean that is not 0, as a rule that of one request; and the least."""
         self.is_random = any(law.low < law.high for law in self._laws)
+
+    def with_own(self, own: Own) -> "Service":
+        """For one trace. The scale is then that of an average request."""
+        service = copy.copy(self)
+        service._serial, service._parallel = (float(each.mean()) if len(each) else 0.0 for each in own[:2])
+        service.own, service.scale = own, self.scale + service._serial + service._parallel
+        service.shortest = self.shortest or service.scale / 256
+        if service.scale < SECONDS[0]:
+            raise ParameterError("--service is 0 for every batch, which leaves nothing to tune. Give it in seconds.")
+        return service
+
+    def least_mean(self, size: int) -> float:
+        """Of a batch of average requests. Unequal `parallel` times make it longer."""
+        return self(size).mean + size * self._serial + self._parallel
 
     def __call__(self, size: int) -> DurationLaw:
         return self._laws[size - 1]

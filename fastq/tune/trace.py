@@ -16,12 +16,14 @@ import pyarrow.compute as pc
 from fastq import _checks as check
 from fastq.errors import ParameterError
 from fastq.laws.times import since_first
+from fastq.models.threshold.replayer import ALL_ALIKE, Own
 from fastq.tables import dates
 from fastq.tables.logs import Log
 from fastq.tables.numbers import is_text, numbers
 from fastq.tables.read import NoRowsError, Table, joined
 from fastq.tune import counts
 from fastq.tune.columns import NUMBER, column_named, is_end, kind_of, name_is, sample_of, time_columns
+from fastq.tune.formulas import Formula
 from fastq.tune.rows import Picker, conditions
 from fastq.tune.units import Unit, checked_unit, evident_unit, unit_called, unit_in
 from fastq_kernels.arrays import Floats
@@ -45,6 +47,11 @@ class Trace:
     """What the cells were taken for."""
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
+    own: Own = ALL_ALIKE
+    formulas: dict[str, str] = field(default_factory=dict)
+    """The expressions that gave `own`."""
+    scale: float = 1.0
+    """How many times as fast as in the log the `times` are."""
 
     @property
     def span(self) -> float:
@@ -69,6 +76,13 @@ class Flags:
     duration: str | None = None
     duration_unit: str | None = None
     sheet: str | None = None
+    serial: str | None = None
+    parallel: str | None = None
+    scale: float = 1.0
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        return {name: text for name in ("serial", "parallel") if (text := getattr(self, name)) is not None}
 
 
 class _Plan(NamedTuple):
@@ -94,6 +108,7 @@ class _Part(NamedTuple):
     reading: str
     counts: Floats | None
     counted: str
+    own: dict[str, Floats]
 
 
 def read_trace(*paths: Path, **given: Any) -> Trace:
@@ -107,6 +122,9 @@ def read_trace(*paths: Path, **given: Any) -> Trace:
         check.choice("--counts-as", flags.counts_as, counts.MEANINGS)
     if (flags.counts_as and not flags.counts) or (flags.duration_unit and not flags.duration):
         raise ParameterError("--counts-as goes with --counts, and --duration-unit with --duration.")
+    if flags.formulas and flags.counts not in (None, "none"):
+        raise ParameterError("--serial and --parallel need a row for each request, so they cannot go with --counts.")
+    scale = check.number("--scale", flags.scale, 1e-6, 1e6)
     notes: list[str] = []
     warnings: list[str] = []
     parts, empty = [], []
@@ -124,21 +142,24 @@ def read_trace(*paths: Path, **given: Any) -> Trace:
     if len(parts) > 1:
         source += f" and {len(parts) - 1} more file{'s' * (len(parts) > 2)}"
         ticks = np.concatenate([part.ticks for part in parts])
-    order = np.argsort(ticks, kind="stable") if parts[0].counts is not None else None
+    order = np.argsort(ticks, kind="stable") if parts[0].counts is not None or flags.formulas else None
     if (ticks[1:] < ticks[:-1]).any():
         ticks = np.sort(ticks)
         notes += [f"{source} is not in order of time, so it was sorted."] * (len(parts) == 1)
     if not (float(ticks[-1]) - float(ticks[0])) / per_second < _LONGEST_SPAN:
         raise ParameterError(f"The times in {source} span more than {_LONGEST_SPAN:g} s. Check --column and --unit.")
     times = since_first(ticks, ticks[0]) / per_second
-    if order is not None:
+    own = Own(**{name: np.concatenate([part.own[name] for part in parts])[order] for name in flags.formulas})
+    if parts[0].counts is not None:
         values = np.concatenate([part.counts for part in parts if part.counts is not None])[order]
         times = counts.spread(times, values, parts[0].counted, flags.counts_as, notes)
         warnings.append(
             "The counts were spread at random over their intervals, so bursts within an interval are lost. Real "
             "latency may be far higher: use a log of single requests if there is one."
         )
-    return Trace(source, times, column, reading, list(dict.fromkeys(notes)), list(dict.fromkeys(warnings)))
+    times /= scale
+    notes, warnings = list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+    return Trace(source, times, column, reading, notes, warnings, own, flags.formulas, scale)
 
 
 def _read_part(path: Path, flags: Flags, notes: list[str], warnings: list[str]) -> _Part:
@@ -154,7 +175,9 @@ def _read_part(path: Path, flags: Flags, notes: list[str], warnings: list[str]) 
                 head = piece.head(_HEAD_ROWS)
                 plan = _plan(piece, flags, own, warnings)
                 picker.require_one_kind(head)
+                formulas = {name: Formula(f"--{name}", text, piece) for name, text in flags.formulas.items()}
                 kept = [*plan.columns, *_after(piece, plan.times[-1])]
+                kept += [name for formula in formulas.values() for name in formula.columns]
                 log.wanted = list(dict.fromkeys([*kept, *picker.columns]))
             pieces.append(replace(piece, columns={name: piece.columns[name] for name in kept}))
     if picker is None or plan is None:
@@ -183,7 +206,8 @@ def _read_part(path: Path, flags: Flags, notes: list[str], warnings: list[str]) 
         ticks = ticks - _durations(table, *plan.duration, per_second, ticks.dtype.kind == "i")
     notes += log.notes + own
     values = counts.counts_in(table, plan.counts) if plan.counts else None
-    return _Part(log.source, ticks, per_second, " + ".join(plan.times), reading, values, plan.counts or "")
+    added = {name: formula.seconds(table) for name, formula in formulas.items()}
+    return _Part(log.source, ticks, per_second, " + ".join(plan.times), reading, values, plan.counts or "", added)
 
 
 def _plan(table: Table, flags: Flags, notes: list[str], warnings: list[str]) -> _Plan:

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import fastq as fq
 from fastq.cli import app
-from fastq.models.threshold.recorded import TIMERS, Pool
+from fastq.models.threshold.replayer import TIMERS, Pool
 from fastq.tune.measured import read_service
 from fastq.tune.models import compare
 from fastq.tune.search import SEED, Scorer, Setting, all_settings, block_cuts
@@ -74,7 +74,7 @@ def test_a_lost_request_is_late(tune, tmp_path):
     [
         ("ray", "oldest", "batch_wait_timeout_s=", 1),
         ("litserve", "window", "batch_timeout=", 1),
-        ("triton", "oldest", "max_queue_delay_microseconds: ", 10**6),
+        ("triton", "triton", "max_queue_delay_microseconds: ", 10**6),
     ],
 )
 def test_named_servers(tune, tmp_path, product, timer, name, per_second):

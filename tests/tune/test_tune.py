@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import fastq as fq
 from fastq.cli import app
-from fastq.models.threshold.recorded import Pool
+from fastq.models.threshold.replayer import Pool
 from fastq.tune.advice import advise
 from fastq.tune.models import compare
 from fastq.tune.search import SEED, Scorer, Setting, all_settings, block_cuts
@@ -24,7 +24,7 @@ def poisson(rate, count, seed=1):
     return np.append(0, np.cumsum(np.random.default_rng(seed).exponential(1 / rate, count - 1)))
 
 
-def advice_for(times, goal="p99", target=None, largest=32):
+def advice_for(times, goal="tail", target=None, largest=32):
     return advise(Trace("log", times, "t", "seconds", []), Service(SERVICE, largest), goal, target)
 
 
@@ -52,7 +52,7 @@ def test_scores_are_those_of_replay(count, rate, text):
         half = scorer.latencies(setting)[np.repeat(scorer._chosen[1], np.diff(cuts)) > 0]
         assert score.halves["mean"][0, 0] == pytest.approx(half.mean())
         exact = np.quantile(half, 0.99, method="inverted_cdf")
-        assert score.halves["p99"][0, 0] == pytest.approx(exact, abs=0.0011 * (exact + service.shortest))
+        assert score.halves["tail"][0, 0] == pytest.approx(exact, abs=0.0011 * (exact + service.shortest))
 
 
 def test_the_grid():
@@ -64,7 +64,7 @@ def test_the_grid():
 
 def test_noise_is_not_mistaken_for_a_gain():
     advices = [advice_for(poisson(3, 1500, seed)) for seed in range(8)]
-    assert any(advice.best("p99").threshold > 1 for advice in advices)
+    assert any(advice.best("tail").threshold > 1 for advice in advices)
     assert all(advice.setting.threshold == 1 for advice in advices)
 
 
@@ -87,7 +87,7 @@ def test_the_exact_model_agrees_on_poisson_traffic():
     service, setting, times = Service(SERVICE, 16), Setting(16, 6, 0.108), poisson(30, 200_000)
     latency = fq.replay(times, service, *setting).sojourn_time()
     predicted = compare(times - times[0], service, setting, Pool())["poisson"]
-    assert predicted == pytest.approx((latency.mean(), latency.ppf(0.99)), rel=0.01)
+    assert predicted[:2] == pytest.approx((latency.mean(), latency.ppf(0.99)), rel=0.01)
     assert compare(np.arange(100) / 1000, service, setting, Pool())["poisson"] == "the load is 1 or more"
 
 
@@ -148,7 +148,7 @@ def test_tiny_traces(tune, times):
         ("nan", [], "finite"),
         ("0", [], "nothing to tune"),
         ("1", ["--target", "-1"], "--target"),
-        ("1", ["--goal", "p50"], "--goal"),
+        ("1", ["--goal", "median"], "--goal"),
         ("1", ["--max-capacity", "0"], "--max-capacity"),
         ("1", ["--unit", "weeks"], "--unit"),
         ("1", ["--column", "when"], "--column"),
