@@ -181,7 +181,7 @@ def solve(server: Server) -> Boundary:
         moved = np.abs(coarse.batches - fine.batches).sum() / fine.batches.sum()
         return float(moved + abs(coarse.mean_waiting / fine.mean_waiting - 1))
 
-    boundary, error = refined(server, lambda grid: _checked(Boundary(server, runs, freed_within_timeout(grid))), gap)
+    boundary, error = refined(server, lambda grid: Boundary(server, runs, freed_within_timeout(grid)), gap)
     boundary.error += error
     return _checked(boundary, WORST_CONVERGED)
 

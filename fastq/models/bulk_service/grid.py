@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 from fastq._late import fft, special
 from fastq._value import lazy
 from fastq.errors import TooLargeError
-from fastq.laws.durations import AtomDuration
+from fastq.laws.durations import AtomDuration, DurationLaw
 from fastq.laws.transforms import DurationTransform, accurate_sf
 from fastq.models.bulk_service.server import Server
 from fastq.numerics.arrays import tails
@@ -251,8 +251,7 @@ def _first_grid(server: Server) -> tuple[float, float, float]:
             f"limit of {2 * _MOST_TICKS * MOST_PANELS:,} for delays under random service. Use simulate()."
         )
     for laws in (server.laws, server.laws[:1]):
-        corners = [getattr(part, "values", [part.low, part.high]) for law in laws for _, part in law.parts]
-        if step := _common_step(np.unique(np.concatenate(corners)), 2 * end / MOST_PANELS):
+        if step := common_step(laws, 2 * end / MOST_PANELS):
             width = step / math.ceil(step / width - 1e-9)
             break
     return width, end, float(left_out) * bool(excess)
@@ -265,8 +264,10 @@ def _excess(part: DurationTransform) -> tuple[Floats, Floats]:
     return edges[1:], tails((accurate_sf(part.law, nodes) * weights).sum(axis=1)) / part.law.mean
 
 
-def _common_step(values: Floats, least: float) -> float:
-    """The largest step that divides them all, or 0 if it is under `least`."""
+def common_step(laws: list[DurationLaw], least: float) -> float:
+    """The largest step that divides all their atoms and ends, or 0 if it is under `least`."""
+    corners = [getattr(part, "values", [part.low, part.high]) for law in laws for _, part in law.parts]
+    values = np.unique(np.concatenate(corners))
     values = values[(values > 0) & (values < math.inf)]
     parts = 1
     for value in values:

@@ -77,9 +77,12 @@ class Ladder:
         self._rises = np.ascontiguousarray(self._returns[:, 1:]).reshape(m, -1)
 
     def _first_guess(self) -> Floats:
-        """[a, n * phases + b] is H_(c - n). One phase has the scalar factors, and then needs no more passes."""
+        """[a, n * phases + b] is H_(c - n). One phase has the scalar factors, and then needs no more passes.
+
+        But a table that is cut short ends in a step, which their FFT would take seconds to resolve.
+        """
         server, c = self._server, self._server.capacity
-        if server.phases == 1 and c > 1:
+        if server.phases == 1 and c > 1 and not server.faintest:
             arrived = TailedSequence(0, server.arrived[0, :, 0].copy()).trimmed(1e-32)
             return Walk(arrived, c, server.spare).ladder[None].clip(0)
         period, offsets = server.lattice

@@ -21,7 +21,7 @@ import numpy as np
 
 from fastq._value import lazy
 from fastq.models.bulk_service.ladder import Leftovers
-from fastq.models.bulk_service.server import Server
+from fastq.models.bulk_service.server import Server, Station
 from fastq.models.bulk_service.ticks import padded
 from fastq.numerics.arrays import EPSILON
 from fastq.numerics.budget import require_work
@@ -67,12 +67,12 @@ def held_level(server: Server) -> int:
     return server.buffer // server.capacity if server.buffer is not None and limits else -1
 
 
-def snap(server: Server, times: Floats) -> Floats:
+def snap(server: Station, times: Floats) -> Floats:
     """A time so little short of a jump counts as being at it."""
     return times + (1e-12 * server.scale + 4 * EPSILON * np.abs(times))
 
 
-def levels_within(server: Server, time: float, chance: float = 1e-16) -> float:
+def levels_within(server: Station, time: float, chance: float = 1e-16) -> float:
     """The most full services that fit into a time, but for a `chance`, by Chernoff's bound where they may be short."""
     law = server.laws[0]
     most = math.floor(time / law.low * (1 + 1e-11)) if law.low > 1e-12 * time else math.inf

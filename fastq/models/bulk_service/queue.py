@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,7 @@ from fastq.models.bulk_service.delay import Waits, solve_waits
 from fastq.models.bulk_service.limits import BulkServiceHeavyTraffic
 from fastq.models.bulk_service.results import Delay
 from fastq.models.bulk_service.server import Server
+from fastq.models.bulk_service.short import ShortDelay, ShortWaits, short_waits
 from fastq.models.bulk_service.simulated import SimulatedBulkServiceQueue
 from fastq.models.bulk_service.simulator import Simulator
 from fastq.simulation.paths import path_request
@@ -61,14 +62,15 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
         arrivals: ArrivalsLike,
         service: DurationBySize,
         capacity: int,
-        threshold: int = 1,
+        threshold: int = by_size.DEFAULT_THRESHOLD,
         timeout: float | None = None,
         buffer: int | None = None,
         servers: int = 1,
     ) -> None:
         stream = as_phased("arrivals", arrivals)
-        capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
         timeout = None if by_size.is_unlimited(timeout) else check.number("timeout", timeout, 0)
+        by_size.warn_of_idle_timeout(threshold, timeout)
+        capacity, threshold = by_size.capacity_and_threshold(capacity, threshold)
         buffer = None if by_size.is_unlimited(buffer) else check.integer("buffer", buffer, 0, 2**53)
         servers = check.integer("servers", servers, 1)
         for name, value, most in (("capacity", capacity, MAX_CAPACITY), ("servers", servers, MAX_SERVERS)):
@@ -87,10 +89,20 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
             servers=servers,
         )
         sizes = range(threshold if timeout is None else 1, capacity + 1)
-        self.__dict__["_services"] = laws, _ = by_size.laws_by_size(service, sizes, as_duration)
-        for law in laws:
-            if not math.isfinite(law.mean):
-                raise ParameterError(f"service must have a finite mean, but that of {law!r} is infinite.")
+        known = self.__dict__.get("_laws_of")
+        if known is None or known[0] is not service or known[1] != sizes:
+            laws, law_of = by_size.laws_by_size(service, sizes, as_duration)
+            for law in laws:
+                if not math.isfinite(law.mean):
+                    raise ParameterError(f"service must have a finite mean, but that of {law!r} is infinite.")
+            self.__dict__.update(_services=(laws, law_of), _laws_of=(service, sizes))
+
+    def _from_arguments(self, arguments: dict[str, Any]) -> Self:  # type: ignore[override]
+        """For `replace`: the new queue keeps these service laws, if its service and its sizes are the same."""
+        queue = object.__new__(type(self))
+        queue.__dict__.update(_services=self._services, _laws_of=self.__dict__["_laws_of"])
+        type(self).__init__(queue, **arguments)
+        return queue
 
     @property
     def load(self) -> float:
@@ -193,6 +205,19 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
 
     @remembered
     def _delay(self, serving: bool) -> ContinuousDistribution:
+        if self._short_waits:
+            return ShortDelay(self._short_waits, partial(self._general_delay, serving), serving)
+        return self._general_delay(serving)
+
+    @lazy
+    def _short_waits(self) -> ShortWaits | None:
+        self._require_stable()
+        if self.buffer is not None or self.servers > 1:
+            return None
+        return short_waits(self._arrivals, *self._services, *self._rule)
+
+    @remembered
+    def _general_delay(self, serving: bool) -> ContinuousDistribution:
         return Delay(self._boundary, self._solve_waits, serving)._cut_at(0.0, self._cuts)
 
     @lazy

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastq._value import lazy
+from fastq._value import lazy, remembered
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import DurationLaw
 from fastq.laws.correlated import PhasedStream
@@ -22,8 +22,23 @@ MOST_TICKS = 50_000
 _LONGEST_TAIL = 2**15
 
 
-class Server:
+class Station:
     """One server. `laws[law_of[n]]` serves a batch of n, and law 0 a full one. No timeout is `math.inf`."""
+
+    def __init__(
+        self, stream: PhasedStream, laws: list[DurationLaw], law_of: Ints, threshold: int, timeout: float
+    ) -> None:
+        self.stream, self.laws, self.law_of, self.timeout = stream, laws, law_of, timeout
+        self.capacity, self.threshold, self.phases = len(law_of) - 1, threshold, stream.phases
+        self.means = np.array([law.mean for law in laws])
+        self.scale = float(self.means[0] or self.means.max() or 1 / stream.task_rate)
+        """A typical time."""
+        self.is_constant = all(law.low == law.high for law in laws)
+        self.spare = self.capacity - stream.task_rate * laws[0].mean
+
+
+class Server(Station):
+    """A station with its buffer, and the ticks in its services."""
 
     def __init__(
         self,
@@ -34,17 +49,11 @@ class Server:
         timeout: float,
         buffer: int | None,
     ) -> None:
-        self.stream, self.laws, self.law_of, self.buffer = stream, laws, law_of, buffer
-        self.capacity, self.threshold, self.phases = len(law_of) - 1, threshold, stream.phases
-        self.ticks = Ticks(stream, every_term=buffer is not None)
-        self.timeout = timeout if timeout == math.inf or timeout < self.ticks.time_to_fill(threshold) else math.inf
-        self.means = np.array([law.mean for law in laws])
-        self.scale = float(self.means[0] or self.means.max() or 1 / stream.task_rate)
-        """A typical time."""
-        self.is_constant = all(law.low == law.high for law in laws)
+        self.buffer, self.ticks = buffer, Ticks(stream, every_term=buffer is not None)
+        acts = timeout < math.inf and timeout < self.ticks.time_to_fill(threshold)
+        super().__init__(stream, laws, law_of, threshold, timeout if acts else math.inf)
         self.most = None if buffer is None else buffer + 1
         """How many values the number waiting can take."""
-        self.spare = self.capacity - stream.task_rate * laws[0].mean
         if (count := self.ticks.rate * self.means.max()) > MOST_TICKS:
             raise TooLargeError(
                 f"In its fastest phase, arrivals has {count:.3g} events in a service, past the limit of "
@@ -67,6 +76,7 @@ class Server:
         """The parts of each law, with their weights."""
         return [[(weight, transform_of(part)) for weight, part in law.parts] for law in self.laws]
 
+    @remembered
     def longest(self, law: DurationLaw) -> float:
         """The time at which a service law is cut."""
         ends = [
@@ -76,7 +86,7 @@ class Server:
         last = min(max(end if end >= 0 else math.inf for end in ends), law.high)
         return min(last, max(_LONGEST_TAIL / self.ticks.rate, 2 * law.mean))
 
-    @property
+    @lazy
     def faintest(self) -> float:
         """A tail of the queue a million times the share of the time that the services past the cut would keep it up."""
         ends = np.array([self.longest(law) for law in self.laws])
