@@ -21,10 +21,12 @@ from fastq.distributions import CountDistribution
 from fastq.distributions.tabulated import WORST_ERROR
 from fastq.errors import AccuracyError, TooLargeError
 from fastq.laws import Stream
+from fastq.laws.counts import PanjerCount
+from fastq.laws.streams import CutStream
 from fastq.models.batch import BatchQueue
 from fastq.models.batch.decay import TRIMMED, partial_rate, spare_capacity, trimmed
-from fastq.models.networks.first_node import Factors, by_bands, by_root
-from fastq.models.networks.interior import Interior
+from fastq.models.networks.first_node import Factors, by_bands, by_ladders, by_root
+from fastq.models.networks.interior import Interior, served_at
 from fastq.numerics.moments import raw_from_factorial
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.complex_lanes import joined, split
@@ -41,6 +43,14 @@ _SERIES_TOLERANCE, _RULE_TOLERANCE = 1e-10, 1e-6
 """For the last terms of a panel's series. Gauss's rule needs less, since it is exact for twice as many terms."""
 _SETTLED = 1e-8
 """For `_forgets`, which counts towards the error. Near load 1 its rounding is 1e-10, however long the chain."""
+_NARROW_BAND = 8
+"""Up to this many diagonals, LU factors are as quick as any others."""
+
+
+def _geometric_ratio(stream: Stream) -> float:
+    """Of sizes that are geometric from 1 on, or else 0."""
+    law = stream.law if isinstance(stream, CutStream) else None
+    return law.excess / law.dispersion if isinstance(law, PanjerCount) and law.order == 1 and law.low <= 1 else 0.0
 
 
 @dataclass
@@ -56,6 +66,7 @@ class SecondNode(CountDistribution):
     def __init__(self, arrivals: Stream, first: Stream, second: Stream, forwards: bool) -> None:
         streams = [trimmed(stream) for stream in (arrivals, first, second)]
         cut = any(new is not old for new, old in zip(streams, (arrivals, first, second)))
+        self._ratios = [_geometric_ratio(stream) for stream in (arrivals, first, second)]
         self._step = math.gcd(*(int(np.gcd.reduce(stream.sizes)) for stream in streams))
         arrivals, first, second = (Stream(stream.sizes // self._step, stream.rates) for stream in streams)
         spare, margin = spare_capacity(arrivals, second), second.task_rate - first.task_rate
@@ -66,15 +77,19 @@ class SecondNode(CountDistribution):
         upstream = BatchQueue(arrivals, first).number_in_system()
         self._all_states = states = int(upstream.isf(1e-16)) + arrivals.largest + first.largest + 1
         self._sizes = top, depth, _ = arrivals.largest, first.largest, second.largest
+        self._terms = [1 if ratio else size for ratio, size in zip(self._ratios, self._sizes)]
+        """What each stream's sizes cost: a geometric series has a closed form."""
+        self._waves = max(self._terms[1] * block, self._terms[2])
+        """The highest power of y that the panels must resolve."""
         self._first, self._second, self._forwards = first, second, forwards
         short = int(32 * (top + depth) + 200 * spread / margin / block) if margin > 0 else states
-        self._states = short if 3 * short < states else states
-        self._require_affordable(self._widest * math.pi / 5)
+        self._states = self._cheaper(short)
+        self._require_affordable(self._waves * math.pi / 5)
         self._up, self._down = arrivals.table(), first.table()
         spare += 0 if forwards else block * partial_rate(first, upstream.pmf(np.arange(depth)))
 
         while True:
-            self._states = self._states if 3 * self._states < states else states
+            self._states = self._cheaper(self._states)
             self._upstream = upstream.pmf(np.arange(self._states))
             self._weights: Floats = np.stack([np.ones(self._states), np.arange(self._states)])
             """What each state counts for in P(y), and in the same weighted by node 0's length."""
@@ -90,6 +105,9 @@ class SecondNode(CountDistribution):
         )
         self._error = 4 * abs(self._derivative(self._series, 0) - 1) + roughness.sum() / 8 + 2e-13
         self._error += unsettled + (2e-15 + 2 * TRIMMED * cut) * second.task_rate / spare
+        if self._route(self._states) == "ladders":  # the factors' rounding acts for node 0's relaxation time
+            events = (arrivals.total + first.total + second.total) / (arrivals.square_rate + first.square_rate)
+            self._error += 2e-15 * events * upstream.var()
         if not self._error < WORST_ERROR:
             raise AccuracyError(f"Node 1 could only be solved to {self._error:.1e}. Use heavy_traffic() or simulate().")
 
@@ -149,17 +167,19 @@ class SecondNode(CountDistribution):
 
     def _likely_panels(self, tilt: float) -> float:
         """Sizes that nearly share a factor make a peak at each of its roots of unity, and each needs more panels."""
-        near_one, peaked = math.log2(10 / self._widest / tilt), min(self._sizes[1] * self._block, self._sizes[2]) > 1
-        return self._widest * math.pi / 5 * (1 + near_one / 2 * peaked) + near_one
+        near_one, peaked = math.log2(10 / self._widest / tilt), min(self._terms[1] * self._block, self._terms[2]) > 1
+        return self._waves * math.pi / 5 * (1 + near_one / 2 * peaked) + near_one
 
     def _require_affordable(self, panels: float, bytes_each: int = 0) -> None:
         """Factors that there is no room to keep are made again at each step."""
-        top, depth, reach = self._sizes
-        width = 6 * len(self._first.sizes) if self._has_root else top + depth + top * depth / 8
-        products = POINTS * panels * self._states * (width + reach / 4)
+        (top, depth, _), reach, is_banded = self._sizes, self._terms[2], self._route(self._states) == "bands"
+        width = self._width(self._states) + reach / 4
+        if self._route(self._states) == "ladders":  # held to about ten seconds, unless bands would have been allowed
+            width = min(3 * width, top + depth + top * depth / 8 + self._sizes[2] / 4)
+        products = POINTS * panels * self._states * width
         remade_rows = max(panels * bytes_each - MOST_STORED_BYTES, 0) / (16 * POINTS * (top + depth + 1))
         products += POINTS * remade_rows * (top * depth + 8 * (top + depth))
-        stored = self._states * max(reach * 100 + 4 * POINTS, (top + depth + 1) * POINTS * (not self._has_root)) * 8
+        stored = self._states * max(reach * 100 + 4 * POINTS, (top + depth + 1) * POINTS * is_banded) * 8
         if products > MOST_PRODUCTS or stored > MOST_STORED_BYTES:
             raise TooLargeError(
                 f"Node 1 is too large to solve: node 0 needs {self._states:,} states and batches reach "
@@ -173,17 +193,31 @@ class SecondNode(CountDistribution):
 
     @property
     def _interior(self) -> Interior:
-        return Interior(self._up, self._down, self._second.table(), self._block, self._states)
+        return Interior(self._up, self._down, self._second, self._ratios[2], self._block, self._states)
 
-    @property
-    def _has_root(self) -> bool:
-        """Whether node 0 is quicker solved from a root: tasks come singly, and leave in a few large sizes."""
-        return self._sizes[0] == 1 and self._sizes[1] >= 8 * len(self._first.sizes) and self._states == self._all_states
+    def _route(self, states: int) -> str:
+        """A short chain needs its bands. A root suits tasks that come singly, and leave in a few large sizes."""
+        top, depth, _ = self._sizes
+        if states < self._all_states or top + depth <= _NARROW_BAND:
+            return "bands"
+        return "root" if top == 1 and depth >= 8 * len(self._first.sizes) else "ladders"
+
+    def _width(self, states: int) -> float:
+        """The products for each state and point."""
+        top, depth, _ = self._sizes
+        widths = {"bands": top + depth + top * depth / 8, "root": 6 * len(self._first.sizes)}
+        return widths.get(self._route(states), self._terms[0] + self._terms[1] + 4)
+
+    def _cheaper(self, short: int) -> int:
+        """The states of a short chain, if that saves enough, or else all."""
+        whole = self._all_states
+        return short if 3 * short < whole and short * self._width(short) < whole * self._width(whole) else whole
 
     def _factor(self, logs: Complexes) -> Factors:
-        served = -self._second.rates @ np.expm1(-np.outer(self._second.sizes, logs))
-        logs = logs * self._block
-        if self._has_root:
+        served, logs = served_at(self._second, self._ratios[2], logs), logs * self._block
+        if (route := self._route(self._states)) == "ladders":
+            return by_ladders(self._up, self._down, self._ratios, self._forwards, self._states, logs, served)  # type: ignore[arg-type]
+        if route == "root":
             return by_root(self._up[1], self._first, self._forwards, self._states, logs, served)  # type: ignore[arg-type]
         return by_bands(self._up, self._down, self._forwards, self._states, logs, served)  # type: ignore[arg-type]
 
@@ -193,7 +227,12 @@ class SecondNode(CountDistribution):
         return values
 
     def _mix(self, logs: Complexes) -> Floats:
-        """c_j(y), the service that goes unused with j tasks at node 1."""
+        """c_j(y), the service that goes unused with j tasks at node 1.
+
+        For geometric sizes it is c_0(y) ratio^j, so one unknown is enough: the sum of u_j ratio^j.
+        """
+        if self._ratios[2]:
+            return split(served_at(self._second, self._ratios[2], logs)[None])
         rates = self._second.table()
         j = np.arange(len(rates) - 1)
         unused: Floats = np.pad(rates[1:], (0, len(j)))[np.add.outer(j, j)]
@@ -201,7 +240,7 @@ class SecondNode(CountDistribution):
 
     def _panels(self) -> list[_Panel]:
         """Arcs that double in width away from y = 1, halved wherever a typical solution is not yet resolved."""
-        edges, widest = [0.0], 5 / self._widest
+        edges, widest = [0.0], min(5 / self._waves, 1.0 if self._waves < self._widest else math.pi)
         while edges[-1] < math.pi:
             edges.append(min(edges[-1] + min(max(edges[-1], self._log_radius), widest), math.pi))
         pending = [self._panel(*ends) for ends in pairwise(edges)][::-1]
@@ -234,12 +273,13 @@ class SecondNode(CountDistribution):
 
     def _solve_boundary(self, panels: list[_Panel], spare: float) -> tuple[Floats, float]:
         """The u_j as columns, and the cdf's error. They are fixed by Cauchy's integral, and leave `spare` unused."""
-        j = np.arange(self._sizes[2])
+        j = np.arange(self._terms[2])
         unused = np.maximum(self._second.sizes - j[:, None], 0) @ self._second.rates
         guess = np.repeat(self._upstream[:, None], len(j), axis=1) / (unused.sum() * self._upstream.sum())
         mixes = [self._mix(panel.logs) for panel in panels]
         # Conjugated, so that a real product of the split forms is the real part of the complex one.
-        weights = [split(np.exp(-np.outer(j, p.logs.conj())) * _WEIGHTS * (p.high - p.low) / math.tau) for p in panels]  # type: ignore[arg-type]
+        picks = [np.exp(-np.outer(j, p.logs)) / (1 - self._ratios[2] * np.exp(-p.logs)) for p in panels]
+        weights = [split(pick.conj() * _WEIGHTS * (p.high - p.low) / math.tau) for pick, p in zip(picks, panels)]
 
         values = np.empty((self._states, 2 * POINTS))
 

@@ -10,7 +10,7 @@ which give rho_j as in `batch.decay`. Gauss-Seidel sweeps rise from rho = 0, and
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from fastq.laws import Stream
 from fastq.laws.streams import CutStream, exact_sum
 from fastq.models.batch.decay import DECAY_ROUNDING
 from fastq.models.networks.routing import Links, Table
+from fastq.models.networks.uncut_traffic import uncut_decays
 from fastq.numerics.arrays import joined_columns, totals_at
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.solvers.traffic import Flows, sweep_nodes
@@ -44,6 +45,8 @@ class Traffic:
     """Of each entry of `flows`."""
     slopes: Floats
     last_step: float = 0.0
+    refusal: str = ""
+    """Why the tables do not hold all that reaches a node. The decays then come from `uncut_traffic`."""
 
     def error(self, node: int) -> float:
         """The relative error of a node's decay rate."""
@@ -54,7 +57,12 @@ class Traffic:
     def targets(self) -> Ints:
         return np.repeat(np.arange(len(self.decays)), np.diff(self.flows.in_bounds))
 
+    def require_tables(self) -> None:
+        if self.refusal:
+            raise AccuracyError(self.refusal)
+
     def inflow(self, node: int) -> Stream:
+        self.require_tables()
         own = slice(*self.flows.in_bounds[node : node + 2])
         sizes, which = np.unique(self.flows.in_sizes[own], return_inverse=True)
         rates = totals_at(which, self.rates[own])
@@ -68,6 +76,24 @@ class Traffic:
 
 
 def solve_traffic(outside: list[Stream], departures: list[Stream], route: Callable[[list[Table]], Links]) -> Traffic:
+    try:
+        return _from_tables(outside, departures, route)
+    except AccuracyError as refusal:
+        arriving, leaving = ([_table(stream, False) for stream in streams] for streams in (outside, departures))
+        traffic = _unsolved(arriving, leaving, route(leaving))
+        if (found := uncut_decays(outside, departures, traffic.links)) is None:
+            raise
+        flows, decays, errors = traffic.flows, *found
+        rates = flows.in_rates * np.exp(-flows.taken * np.minimum(decays, 1e4)[flows.sources])
+        capacities = np.array([stream.task_rate for stream in departures])
+        spares = capacities - totals_at(traffic.targets, flows.in_sizes * rates, len(decays))
+        if ((decays == 0) & (spares > 0)).any():
+            raise
+        blurs = errors * np.minimum(decays, 1e4) / _BLUR
+        return replace(traffic, decays=decays, spares=spares, blurs=blurs, rates=rates, refusal=str(refusal))
+
+
+def _from_tables(outside: list[Stream], departures: list[Stream], route: Callable[[list[Table]], Links]) -> Traffic:
     """rho weighs size k by rho^-k, so it can rest on batches too rare for the usual tables. If so, lengthen them."""
     for long in (False, True):
         arriving, leaving = ([_table(stream, long) for stream in streams] for streams in (outside, departures))

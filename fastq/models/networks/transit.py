@@ -40,6 +40,7 @@ class Transit:
 
 def transit_of(model: "GeometricTandem") -> Transit:
     model._require_stable()
+    model._traffic.require_tables()
     decays = float(model._traffic.decays[0]), float(model._traffic.decays[1])
     arrivals, side = model._outside()
     first, last = model._departures

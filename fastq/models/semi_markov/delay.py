@@ -284,7 +284,7 @@ class Delay(ContinuousDistribution):
         near = np.flatnonzero((places > top / 8) & (places < 1.5 * top))
         if len(near) > _MOST_DISCONTINUITIES:
             weights = atoms[near] + 1e-4 * top * np.abs(steps[near])
-            near = np.sort(near[np.argsort(-weights, kind="stable")[:_MOST_DISCONTINUITIES]])
+            near = np.sort(near[np.argpartition(-weights, _MOST_DISCONTINUITIES)[:_MOST_DISCONTINUITIES]])
         tilt = self._tilt(top)[0]
         places, atoms, growth = places[near], atoms[near] * (not density), np.exp(tilt * places[near])
         return Discontinuities(places, growth * atoms, growth * (steps[near] + tilt * atoms))

@@ -5,6 +5,7 @@ delay's follows by multiplying those out. What is listed is taken from the trans
 leaving out the lighter ones costs only speed of convergence, and shows in the error.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -77,12 +78,13 @@ def discontinuities(work: Workload, apart: list[int]) -> Discontinuities:
 
 
 def _sizes(weights: Floats) -> Floats:
-    return np.abs(weights).sum(axis=tuple(range(1, weights.ndim)))
+    width = math.prod(weights.shape[1:])
+    return np.abs(weights).reshape(-1, width) @ np.ones(width)  # far quicker than a sum along a short axis
 
 
 def _heaviest(state: Weighted, most: int) -> Weighted:
     places, weights = state
-    kept = np.argsort(-_sizes(weights), kind="stable")[:most] if len(places) > most else slice(None)
+    kept = np.sort(np.argpartition(-_sizes(weights), most)[:most]) if len(places) > most else slice(None)
     return places[kept], weights[kept]
 
 
@@ -90,7 +92,7 @@ def _merged(all_places: list[Floats], all_weights: list[Floats]) -> Weighted:
     """Places that differ only by rounding become one."""
     places, weights = np.concatenate(all_places), np.concatenate(all_weights)
     order = np.flatnonzero(_sizes(weights) > _LIGHTEST / 100)
-    order = order[np.argsort(places[order], kind="stable")]
-    places, weights = places[order], weights[order]
+    order = order[np.argsort(places[order])]
+    places, weights = places[order], weights.take(order, axis=0)
     firsts = np.flatnonzero(np.diff(places, prepend=-1.0) > 1e-13 * places)
     return (places[firsts], np.add.reduceat(weights, firsts)) if len(places) else (places, weights)

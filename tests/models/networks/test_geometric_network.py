@@ -1,5 +1,6 @@
 import pickle
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -81,8 +82,32 @@ def test_a_tandem_is_a_network_in_series():
 def test_rho_counts_batches_too_rare_for_the_usual_table():
     streams = fq.Batches(0.2, fq.Geometric(4)), {1: 1, 5: 0.6}
     assert_allclose(fq.GeometricTandem(streams[0], [streams[1]]).rho, fq.GeometricBatchQueue(*streams).rho, rtol=1e-13)
-    with pytest.raises(fq.AccuracyError, match="too rare"):
-        fq.GeometricTandem({1: 1}, [{1: 100, 200: 1}, {1: 1000}]).number_in_system(1)
+
+
+def test_rho_counts_batches_too_rare_for_any_table():
+    def least_root(excess, high):
+        low = mpmath.mpf("1e-9")
+        for _ in range(200):
+            low, high = ((low + high) / 2, high) if excess((low + high) / 2) < 0 else (low, (low + high) / 2)
+        return low
+
+    def geometric(z):
+        return z / (100 - 99 * z)
+
+    def listed(z):
+        return (100 * z + z**200) / 101
+
+    for sizes, pgf, pole in (
+        (fq.Geometric(100), geometric, mpmath.mpf(100) / 99),
+        ({1: 100 / 101, 200: 1 / 101}, listed, 9),
+    ):
+        tandem, exp = fq.GeometricTandem({8: 0.1}, [fq.Batches(3, sizes), 1000]), mpmath.exp
+        with mpmath.workdps(40):
+            u = least_root(lambda t: 0.1 * (exp(8 * t) - 1) - 3 * (1 - pgf(exp(-t))), 9)  # noqa: B023
+            t = least_root(lambda t: 3 * (pgf(exp(t - u)) - pgf(exp(-u))) - 1000 * (1 - exp(-t)), u + mpmath.log(pole))  # noqa: B023
+        assert_allclose(-np.log(tandem.rho), [float(u), float(t)], rtol=1e-12)
+    with pytest.raises(fq.AccuracyError):
+        fq.GeometricTandem({8: 6.25}, [fq.Batches(2.7, fq.Geometric(100)), 250]).node(1)
 
 
 def test_a_node_that_nothing_reaches_is_empty():

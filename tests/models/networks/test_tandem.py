@@ -1,5 +1,6 @@
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -202,3 +203,31 @@ BUSY = fq.Tandem({1: 0.33, 2: 0.33}, [{1: 1}] * 4)
 def test_what_cannot_be_answered_is_refused(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_ladders_and_closed_forms_agree_with_bands_and_tables(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+
+    def stream(rate):
+        if rng.random() < 0.4:
+            size = (fq.Geometric, partial(fq.NegativeBinomial, 1))[rng.integers(2)](mean := rng.uniform(1.05, 1.4))
+            return fq.Batches(rate / mean, size)
+        sizes = np.unique(rng.integers(1, 13, 2))
+        return dict(zip(sizes.tolist(), rate * rng.dirichlet(np.ones(len(sizes))) / sizes))
+
+    loads, rule = rng.choice([0.01, 0.3, 0.6, 0.85], 2), ("forward", "discard")[rng.integers(2)]
+    tandem = fq.Tandem(stream(1), [stream(1 / load) for load in loads], rule)
+    law = tandem.number_in_system(1)
+    counts = np.arange(law.ppf(0.9999) + 2)
+    monkeypatch.setattr(second_node, "_NARROW_BAND", np.inf)
+    monkeypatch.setattr(second_node, "_geometric_ratio", lambda stream: 0.0)
+    banded = tandem.replace().number_in_system(1)
+    assert_allclose(law.sf(counts), banded.sf(counts), rtol=0, atol=law.error + banded.error)
+    assert law.var() == pytest.approx(banded.var(), rel=1e-7)
+    assert law.error < 1e-9
+
+
+def test_small_geometric_batches_match_the_chain_on_a_box():
+    tandem = fq.Tandem(fq.Batches(1, fq.Geometric(2)), [fq.Batches(0.8, fq.Geometric(5)), {8: 0.6}])
+    assert tandem.number_in_system(1).mean() == pytest.approx(4.98029526, rel=1e-8)
