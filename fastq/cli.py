@@ -310,6 +310,9 @@ def tune(
     counts_as: Annotated[
         str | None, typer.Option(metavar="count|total|rate", help="Of an interval, a running total, or a second.")
     ] = None,
+    times_as: Annotated[
+        str | None, typer.Option(metavar="times|gaps", help="Whether the column holds times, or the gaps between them.")
+    ] = None,
     duration: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Take this from each time, where the log has the ends.")
     ] = None,
@@ -345,6 +348,7 @@ def tune(
             where=where or (),
             counts=counts,
             counts_as=counts_as,
+            times_as=times_as,
             duration=duration,
             duration_unit=duration_unit,
             sheet=sheet,

@@ -11,7 +11,7 @@ from fastq._value import lazy
 from fastq.errors import ParameterError, warn_user
 from fastq_kernels.arrays import Floats, Ints
 
-_FEWEST_TO_JUDGE = 20
+_FEWEST_JUDGED, _MOST_JUDGED = 20, 100_000
 
 
 class Recorded:
@@ -91,17 +91,24 @@ def recorded(times: Any) -> Recorded:
 
 
 def look_like_gaps(values: Any) -> bool:
-    """Whether numbers are in no order, start near 0 and thin out towards the largest.
+    """Whether numbers are in no order, are not far from 0, and thin out towards the largest.
 
-    Times that were shuffled are in no order either, but their last tenth covers about a tenth of their span.
+    Times that were shuffled are in no order either, but each tenth of them covers about a tenth of their span.
     """
-    values = np.asarray(values[:100_000], float)
-    least, high, most = np.quantile(values, [0, 0.9, 1])
-    if len(values) < _FEWEST_TO_JUDGE or not 0 <= least <= most / 2 < 1e300 or most - high <= (most - least) / 3:
+    if values.min() < 0 or not in_no_order(values):
         return False
+    least, low, high, most = np.quantile(np.asarray(values[:_MOST_JUDGED], float), [0, 0.1, 0.9, 1])
+    span = most - least
+    return bool(least / 10 <= span and (most - high > span / 3 or (len(values) >= 100 and high - low < 0.55 * span)))
+
+
+def in_no_order(values: Any) -> bool:
+    """Whether each number is about as far from the one before as from any other. It takes a few to tell."""
+    values = np.asarray(values[:_MOST_JUDGED], float) / (4 * _MOST_JUDGED)  # so that no sum overflows
     steps = np.diff(values)
-    both_ways = min((steps < 0).sum(), (steps > 0).sum()) > 0.3 * (steps != 0).sum()
-    return bool(both_ways and np.abs(steps).mean() > 0.3 * np.abs(values - np.median(values)).mean())
+    if len(values) < _FEWEST_JUDGED or min((steps < 0).sum(), (steps > 0).sum()) <= 0.3 * (steps != 0).sum():
+        return False
+    return bool(np.abs(steps).mean() > 0.3 * np.abs(values - np.median(values)).mean())
 
 
 def since_first(times: Any, first: Any) -> Any:

@@ -115,6 +115,12 @@ def nanoseconds(column: Any, doubt: Doubt, order: str | None, order_flag: str) -
         steps = steps if 2 * (steps < 0).sum() <= (steps != 0).sum() else -steps
         for wrong in np.flatnonzero(steps < -_DAY // 12)[: int((steps < 0).mean() < 0.1) if len(steps) else 0]:
             raise doubt(int(wrong) + 1, "is hours from the row before, and may be of another day. Add the dates.")
+        if len(steps) and (steps < 0).mean() < 0.1:
+            elapsed = np.cumsum(np.append(0, steps))
+            behind = np.maximum.accumulate(elapsed) - elapsed > max(np.ptp(elapsed) / 4, 10 * _SECOND)
+            if behind.mean() > 0.1:
+                why = "starts the clock again, and may be of another day. Add the dates, or sort the rows of one day."
+                raise doubt(int(behind.argmax()), why)
     return clocks, how
 
 

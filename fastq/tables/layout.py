@@ -8,11 +8,17 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
+import pyarrow as pa
+
+from fastq.tables import dates
+
 NO_SEPARATOR = "\x1f"
 """Stands for the separator of a file with one column."""
 
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier: commas also turn up in numbers and in prose
 _SAMPLE_ROWS = 500
+_ROWS_TRIED, _COLUMNS_TRIED = 20, 50
+_UNIX, _FIGURE = re.compile(r"[1-9]\d{8,18}([.,]\d+)?"), re.compile(r"[-+]?[\d.,]+( \d{3}[\d.,]*)*([eE][-+]?\d+)?")
 _DECLARED = re.compile(r'"?sep=([\t;|,])"?[\t;|, ]*[\r\n]', re.IGNORECASE)
 _DATUM = re.compile(r"[-+\u2212]?[.,]?\d(?:[^a-z]*$|.*\d)|.*\d[-/:., ]+\d", re.IGNORECASE)
 _QUANTILE = re.compile(r"(?:[a-z]+_)*p\(?9\d\.9+\)?(?:_[a-z]+)*", re.IGNORECASE)
@@ -30,7 +36,7 @@ class Layout:
     header: Row | None
     width: int
     first: int
-    titles: list[int]
+    titles: dict[int, Row]
 
 
 def records(text: str | bytes, separator: str, strict: bool = False) -> Iterator[Row]:
@@ -57,11 +63,30 @@ def find_layout(sample: str, expected: Collection[str], separator: str | None = 
         header = _wordy_row(rows)
     if header is None:
         first = next((number for number, row in rows.items() if not is_wordy(row)), min(rows))
-        width = _usual([len(row) for number, row in rows.items() if number >= first])
-        return Layout(separator, None, width, first, [number for number in rows if number < first])
-    return Layout(
-        separator, rows[header], len(rows[header]), header + 1, [number for number in rows if number < header]
-    )
+        width = _width([row for number, row in rows.items() if number >= first])
+        return Layout(separator, None, width, first, {number: row for number, row in rows.items() if number < first})
+    titles = {number: row for number, row in rows.items() if number < header}
+    return Layout(separator, rows[header], len(rows[header]), header + 1, titles)
+
+
+def has_times(rows: list[Row]) -> bool:
+    """Whether a column of these rows is one of whole dates or Unix times, or the first is one of numbers."""
+    rows = rows[-_ROWS_TRIED:]
+    for place in range(min(_usual([len(row) for row in rows]), _COLUMNS_TRIED)):
+        cells = [row[place].strip(' "') for row in rows if place < len(row)]
+        numbers = [cell for cell in cells if (_UNIX if place else _FIGURE).fullmatch(cell)]
+        if 2 * len(numbers) > len(cells) or dates.kind_of(pa.array(cells)):
+            return True
+    return False
+
+
+def _width(rows: list[Row]) -> int:
+    """The usual one; or the largest, if a word in each row says what kind it is and so how wide."""
+    for place in range(min(*map(len, rows), _COLUMNS_TRIED)):
+        kinds = {(row[place], len(row)) for row in rows}
+        if len(kinds) == len(dict(kinds)) <= len(rows) / 5 and all(tag[:1].isalpha() for tag, _ in kinds):
+            return max(map(len, rows))
+    return _usual([len(row) for row in rows])
 
 
 def _filled_rows(sample: str, separator: str) -> dict[int, Row]:
@@ -70,10 +95,13 @@ def _filled_rows(sample: str, separator: str) -> dict[int, Row]:
 
 
 def _separator(sample: str, wanted: set[str]) -> str:
-    """The one that reveals most of the expected names, and then that splits most rows into the same number of cells."""
-    scores = {}
+    """The one that reveals most of the expected names, and then that splits most rows into the same number of cells.
+
+    Of two that do so alike, one also occurs inside a field, and as a rule leaves no time in a cell of its own.
+    """
+    scores, split = {}, {}
     for separator in (*_SEPARATORS, NO_SEPARATOR):
-        rows = list(_filled_rows(sample, separator).values())
+        rows = split[separator] = list(_filled_rows(sample, separator).values())
         if not rows:
             return separator
         named = max(rows, key=lambda row: _count_named(row, wanted))
@@ -84,7 +112,8 @@ def _separator(sample: str, wanted: set[str]) -> str:
             scores[separator] = (names, 0.0)
         elif width > 1 and not (separator == "," and _decimal_commas(rows)):
             scores[separator] = (names, widths.count(width) / len(rows))
-    return max(scores, key=scores.__getitem__)
+    best = [separator for separator in scores if scores[separator] == max(scores.values())]
+    return max(best, key=lambda separator: has_times(split[separator])) if len(best) > 1 else best[0]
 
 
 def _decimal_commas(rows: list[Row]) -> bool:

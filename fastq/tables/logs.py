@@ -30,6 +30,8 @@ class Log:
         self.source = "standard input" if path == STANDARD_INPUT else path.name
         self.wanted: Collection[str] = ()
         self.notes: list[str] = []
+        self.remarks: list[tuple[int, str]] = []
+        """The comments and titles so far, with the numbers of their lines."""
 
     def __iter__(self) -> Iterator[Table]:
         with opened(self._path, pipes=True) as stream:
@@ -57,15 +59,18 @@ class Log:
     def _table(self, stream: Any, start: bytes) -> Table:
         table = table_from(whole(stream, self.source, start), self.source, self._expected, self._sheet, True)
         self.notes += table.notes
+        self.remarks += table.titles
         first = table.rows[0] if table.has_header or table.notes else 1
         self._skipped(int(table.rows[-1] - first) + 1 - len(table.rows), "empty row")
         return table
 
     def _document(self, stream: Any, start: bytes) -> Table:
         content = as_utf8(start + stream.read(MOST_DOCUMENT_BYTES), self.source, self.notes, any_code_page=True)
-        if not (columns := Records(self.source).document(content, self.notes)):
+        records = Records(self.source)
+        if not (columns := records.document(content, self.notes)):
             raise NoRowsError(f"{self.source} has no rows of data.")
-        return self._piece(columns, np.arange(len(next(iter(columns.values())))) + 1, "record")
+        numbers = np.arange(len(next(iter(columns.values())))) + 1
+        return replace(self._piece(columns, numbers, "record"), lists=records.lists)
 
     def _pieces(self, stream: Any, block: bytes, layout: Spaced | None) -> Iterator[Table]:
         records, first, empty, comments = Records(self.source), 1, 0, 0
@@ -82,13 +87,15 @@ class Log:
             if layout is None:
                 if filled.any():
                     columns = records.lines(block, lines.filter(filled), numbers[filled], self.wanted)
-                    yield self._piece(columns, numbers[filled], "line")
+                    yield replace(self._piece(columns, numbers[filled], "line"), lists=records.lists)
             else:
                 comment = _mask(pc.match_substring_regex(lines, COMMENT))
                 comments += int(comment.sum())
                 data = np.flatnonzero(filled & ~comment)
                 if len(data[:titles]) > layout.has_header:
                     self.notes.append(f"{self.source}: line {numbers[data[0]]}, above the data, was taken for a title.")
+                above = np.union1d(np.flatnonzero(comment), data[:titles])
+                self.remarks += zip(numbers[above].tolist(), lines.take(above).to_pylist())
                 data, titles = data[titles:], 0
                 for part, layout in self._by_directive(lines, np.flatnonzero(comment), data, layout):  # noqa: B020
                     if len(part):

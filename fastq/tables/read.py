@@ -1,8 +1,10 @@
 """Reads CSV, TSV, Parquet or a workbook, packed or not, into raw cells. What the cells mean is left to the caller."""
 
 import csv
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import islice
 from pathlib import Path
@@ -18,7 +20,7 @@ from numpy.typing import NDArray
 from fastq._checks import shown
 from fastq.errors import ParameterError, TooLargeError
 from fastq.tables import workbook
-from fastq.tables.layout import Layout, find_layout, records
+from fastq.tables.layout import Layout, find_layout, is_wordy, records
 from fastq.tables.source import MOST_BYTES, opened, whole
 from fastq.tables.text import as_utf8
 
@@ -27,6 +29,8 @@ MOST_COLUMNS = 1000
 
 _SAMPLE_BYTES = 1 << 17
 _BATCH_ROWS = 50_000
+_TEXT = re.compile(r"agent|message|msg|text|prompt|query|ur[il]|path|error|comment|note|tags|descr", re.IGNORECASE)
+_ROWS_SHOWN, _COLUMNS_SHOWN = 3, 30
 
 
 class NoRowsError(ParameterError):
@@ -53,6 +57,12 @@ class Table:
     """What `rows` counts."""
     form: str = ""
     """The format, where that says something about the rows."""
+    lists: dict[str, list[Any]] = field(default_factory=dict)
+    """For each field of JSON that holds lists, the list of each row, or None. `where` drops them."""
+    elapsed: frozenset[str] = frozenset()
+    """The columns that a workbook keeps as elapsed time. They are in seconds, whatever their names say."""
+    titles: tuple[tuple[int, str], ...] = ()
+    """The lines above the table, with their numbers."""
 
     def head(self, count: int) -> "Table":
         return replace(
@@ -61,13 +71,35 @@ class Table:
 
     def where(self, kept: Any) -> "Table":
         columns = {name: cells.filter(kept) for name, cells in self.columns.items()}
-        return replace(self, columns=columns, rows=self.rows[kept.to_numpy(zero_copy_only=False)])
+        return replace(self, columns=columns, rows=self.rows[kept.to_numpy(zero_copy_only=False)], lists={})
+
+    def preview(self) -> str:
+        """The first rows as they were read, for a message."""
+        lines = [[self.place, *map(str, self.rows[:_ROWS_SHOWN])]]
+        for name, cells in islice(self.columns.items(), _COLUMNS_SHOWN):
+            lines.append([name, *(str(cell) for cell in cells[:_ROWS_SHOWN])])
+        lines = [
+            [text if len(text := " ".join(cell.split())) <= 30 else f"{text[:27]}..." for cell in line]
+            for line in lines
+        ]
+        widths = [max(map(len, column)) for column in zip(*lines)]
+        text = "\n".join("  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        return f"The first rows were read as follows, with a line for each column:\n{text}"
 
     def doubtful(self, name: str, index: int, why: str) -> ParameterError:
         """The error for one cell. `why` follows the cell's content, as in "is not a number."."""
         content = self.columns[name][index].as_py()
         cell = "the cell" if content in ("", None) else shown(content)
         return ParameterError(f"{self.source}, {self.place} {self.rows[index]}, column {name!r}: {cell} {why}")
+
+
+@contextmanager
+def shown_with(table: Table) -> Iterator[None]:
+    """Add the first rows to any doubt about what they are."""
+    try:
+        yield
+    except ParameterError as doubt:
+        raise ParameterError(f"{doubt}\n{table.preview()}") from None
 
 
 def joined(pieces: list[Table], source: str) -> Table:
@@ -88,15 +120,16 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
 
 
 def table_from(
-    content: bytes, source: str, expected: Collection[str], sheet: str | None = None, any_code_page: bool = False
+    content: bytes, source: str, expected: Collection[str], sheet: str | None = None, is_log: bool = False
 ) -> Table:
+    """A log may have text in any code page, and a separator without quotes in its last column."""
     if content.startswith(PARQUET):
         return _parquet(content, source)
     notes: list[str] = []
-    separator = None
+    separator, elapsed = None, set[int]()
     if content.startswith(workbook.MARKS):
-        content, separator = workbook.sheet_as_csv(content, source, expected, sheet, notes), ","
-    content = as_utf8(content, source, notes, any_code_page)
+        (content, elapsed), separator = workbook.sheet_as_csv(content, source, expected, sheet, notes), ","
+    content = as_utf8(content, source, notes, is_log)
     try:
         layout = find_layout(_sample(content), expected, separator)
     except csv.Error as problem:
@@ -104,10 +137,11 @@ def table_from(
     if layout is None:
         raise NoRowsError(f"{source} is empty.")
     check_width(layout.width, source)
-    if layout.titles:
-        numbers = ", ".join(str(row + 1) for row in layout.titles[:10])
+    titles = tuple((row + 1, " ".join(cells)) for row, cells in layout.titles.items())
+    if titles:
+        numbers = ", ".join(str(row) for row, _ in titles[:10])
         notes.append(f"{source}: the text above the table (row {numbers}) was taken for a title.")
-    cells = _parse_regular(content, layout) or _parse_ragged(content, layout, source)
+    cells = _parse_regular(content, layout) or _parse_ragged(content, layout, source, is_log)
     del content
     for position, column in enumerate(cells):
         cells[position] = pc.utf8_trim_whitespace(column)
@@ -116,13 +150,15 @@ def table_from(
     rows = np.flatnonzero(kept.to_numpy()) + layout.first + 1
     if len(rows) == 0:
         raise NoRowsError(f"{source} has no rows of data.")
-    names = layout.header or [""] * layout.width
+    given = layout.header or [""] * layout.width
+    names = [name or f"column {position + 1}" for position, name in enumerate(given)]
     named = [
-        (name or f"column {position + 1}", column if len(rows) == len(column) else column.filter(kept))
+        (name, column if len(rows) == len(column) else column.filter(kept))
         for position, (name, column) in enumerate(zip(names, cells))
-        if name or pc.any(filled[position]).as_py()
+        if given[position] or pc.any(filled[position]).as_py()
     ]
-    return Table(source, _by_name(named, source), rows, layout.header is not None, layout.separator, notes)
+    table = Table(source, _by_name(named, source), rows, layout.header is not None, layout.separator, notes)
+    return replace(table, elapsed=frozenset(name for at, name in enumerate(names) if at in elapsed), titles=titles)
 
 
 def _sample(content: bytes) -> str:
@@ -155,7 +191,7 @@ def _parse_regular(content: bytes, layout: Layout) -> list[Any] | None:
     return table.columns
 
 
-def _parse_ragged(content: bytes, layout: Layout, source: str) -> list[Any]:
+def _parse_ragged(content: bytes, layout: Layout, source: str, is_log: bool) -> list[Any]:
     """Row by row. Empty cells may be missing or to spare at the end of a row."""
     width, number = layout.width, layout.first
     pieces: list[list[Any]] = [[] for _ in range(width)]
@@ -165,7 +201,16 @@ def _parse_ragged(content: bytes, layout: Layout, source: str) -> list[Any]:
         try:
             for row in islice(rows, _BATCH_ROWS):
                 number += 1
-                if len(row) > width and any(cell.strip() for cell in row[width:]):
+                spills = len(row) > width and any(cell.strip() for cell in row[width:])
+                if (
+                    spills
+                    and is_log
+                    and layout.header
+                    and _TEXT.search(layout.header[-1])
+                    and is_wordy(row[width - 1 : width])
+                ):
+                    row[width - 1 :] = [layout.separator.join(row[width - 1 :])]
+                elif spills:
                     raise ParameterError(
                         f"{source}, row {number}: there are {len(row)} cells, but the table has {width} columns. "
                         f"Put quotes round a cell that holds {layout.separator!r}."

@@ -4,19 +4,23 @@ import json
 import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from itertools import zip_longest
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.json
 
 from fastq.errors import ParameterError, TooLargeError
-from fastq.tables.read import check_width
+from fastq.tables.read import Table, check_width
+from fastq.tables.source import MOST_BYTES
 
 MOST_DOCUMENT_BYTES = 3 * 10**8
 LIST = "(list)"
 """The column that says which list a record is from, in a document with several."""
 
+_WIDEST_ROW = 8
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*([{\[\]]|"[^"\n]*"\s*[,\]]|-?\d[\d.eE+-]*\s*(,|\]\s*\Z)))')
 _SPACE = re.compile(r"\s*")
 _TYPES = {
@@ -55,9 +59,12 @@ class Records:
         self._source = source
         self._paths: dict[str, tuple[str, ...]] = {}
         self._types: dict[str, set[type]] = {}
+        self.lists: dict[str, list[Any]] = {}
+        """As in `Table`, for the records that were read last."""
 
     def lines(self, block: bytes, lines: Any, numbers: Any, wanted: Collection[str]) -> dict[str, Any]:
         """`lines` are those of the `block` that are not empty, and `numbers` theirs."""
+        self.lists = {}
         if wanted:
             with suppress(pa.ArrowException, KeyError):
                 columns = self._by_arrow(block, wanted)
@@ -80,7 +87,12 @@ class Records:
             if len(values) > 1:
                 values = [each for value in values for each in (value if _holds_records(value) else [value])]
             elif lists := dict(_lists(values[0], "")):
-                lists = {name: rows for name, rows in lists.items() if _holds_records(rows)} or lists
+                longest = max((len(rows) for rows in lists.values() if _holds_records(rows)), default=-1)
+                lists = {
+                    name: rows
+                    for name, rows in lists.items()
+                    if _holds_records(rows) or len(rows) > max(longest, _WIDEST_ROW) or longest < 0
+                }
                 values = next(iter(lists.values()))
                 if len(lists) > 1:
                     values = [{LIST: name, **_as_record(row)} for name, rows in lists.items() for row in rows]
@@ -120,6 +132,10 @@ class Records:
                         cells = columns[name]
                         cells += [""] * (count - 1 - len(cells))
                         cells[count - 1 :] = [_text(value)]
+                        if isinstance(value, list):
+                            held = self.lists.setdefault(name, [])
+                            held += [None] * (count - 1 - len(held))
+                            held[count - 1 :] = [value]
         return {name: pa.array(cells + [""] * (count - len(cells)), pa.string()) for name, cells in columns.items()}
 
     def _by_arrow(self, block: bytes, wanted: Collection[str]) -> dict[str, Any]:
@@ -135,6 +151,39 @@ class Records:
         while any(pa.types.is_struct(field.type) for field in table.schema):
             table = table.flatten()
         return {name: table[name].cast(pa.string()).fill_null("") for name in wanted}
+
+
+def unfolded(table: Table, name: str, most: int | None = None) -> Table:
+    """A row for each entry of the lists in a field, up to the `most`. It has the other fields of its record too.
+
+    Lists beside it that have its length in every record are taken to run in step with it.
+    """
+
+    def lengths(field: str) -> list[int]:
+        return [len(each or ()) for each in table.lists.get(field, ())]
+
+    sizes = lengths(name)
+    fields = [field for field in table.lists if _parent(field) == _parent(name) and lengths(field) == sizes]
+    entries = (row for lists in zip(*map(table.lists.__getitem__, fields)) if lists[0] for row in zip(*lists))
+    owners, records = np.repeat(np.arange(len(sizes)), sizes)[:most], Records(table.source)
+    outer = {field: cells for field, cells in table.columns.items() if field not in table.lists}
+    if len(owners) * sum(cells.nbytes for cells in outer.values()) > MOST_BYTES * len(table.rows):
+        raise TooLargeError(
+            f"{table.source} unfolds past the limit of {MOST_BYTES:,} bytes. Keep only the fields needed."
+        )
+    inner = records._columns((dict(zip(fields, map(_as_entry, row))) for row in islice(entries, len(owners))), ())
+    columns = {field: cells.take(owners) for field, cells in outer.items()}
+    columns |= {field: pa.table({"": cells})[0] for field, cells in inner.items()}
+    return replace(table, columns=columns, rows=table.rows[owners], lists=records.lists)
+
+
+def _parent(field: str) -> str:
+    return field.rpartition(".")[0]
+
+
+def _as_entry(value: Any) -> Any:
+    """A short list within a list is a row, such as [time, value]."""
+    return _as_record(value) if isinstance(value, list) and len(value) <= _WIDEST_ROW else value
 
 
 def _fields(tree: dict[str, Any]) -> list[tuple[str, Any]]:
@@ -169,13 +218,24 @@ def _lists(value: Any, path: str) -> Iterator[tuple[str, list[Any]]]:
             yield path, [dict(zip(map(str, names), row)) for row in rows]
         elif isinstance(rows, list) and "schema" in value:
             yield path, rows
-        elif all(isinstance(part, list) and len(part) == len(parts[0]) and not _holds_records(part) for part in parts):
-            yield path, [dict(zip(value, row)) for row in zip_longest(*parts)]
         elif all(isinstance(part, dict) and part and all(map(str.isdecimal, part)) for part in parts):
             keys = dict.fromkeys(key for part in parts for key in part)
             yield path, [{name: part.get(key) for name, part in value.items()} for key in keys]
         elif all(map(str.isdecimal, value)) and all(isinstance(part, dict) for part in parts):
             yield path, parts
         else:
+            columns = _in_step(value)
+            if columns:
+                yield path, [dict(zip(columns, row)) for row in zip(*columns.values())]
             for key, part in value.items():
-                yield from _lists(part, f"{path}.{key}" if path else key)
+                if key not in columns and not (columns and isinstance(part, list) and not _holds_records(part)):
+                    yield from _lists(part, f"{path}.{key}" if path else key)
+
+
+def _in_step(fields: dict[str, Any]) -> dict[str, list[Any]]:
+    """The lists that are the columns of one table: the longest of plain values, and any others of that length."""
+    lists = {key: part for key, part in fields.items() if isinstance(part, list) and part}
+    length = max((len(part) for part in lists.values() if not _holds_records(part)), default=0)
+    columns = {key: part for key, part in lists.items() if len(part) == length}
+    is_table = len(columns) == len(fields) or (len(columns) > 1 and length == max(map(len, lists.values())))
+    return columns if is_table else {}

@@ -14,12 +14,12 @@ import pyarrow.compute as pc
 
 from fastq.errors import ParameterError
 from fastq.tables import dates
-from fastq.tables.layout import is_wordy
+from fastq.tables.layout import has_times, is_wordy
 from fastq.tables.numbers import looks_numeric
 from fastq.tables.read import check_width
 
 ACCESS, RAGGED = "an access log", "lines of free text"
-COMMENT = r"^(?:#|;|%|//|[-=+ ]{4,}$)"
+COMMENT = r"^(?:#|;|%|//|(?:={2,}|-{2,}|\*{2,}) |[-=+ ]{4,}$)"
 DIRECTIVE = r"(?i)^#\s*fields(?::\s*|\t)"
 
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
@@ -34,7 +34,8 @@ _SPELLED = (
 _COMMA_IN_TIME = rf"(?<=:\d\d),\d{{3,9}}\s|{_MONTH} +\d\d?, |, \d\d? {_MONTH}"
 _FIELD = rf"\[[^\]]*\]|{_SPELLED}|{_CLOCK}|{_WORD}|\S+"
 _DATED_FIELD = rf"\d+[-/.]\w+[-/.]\d+ {_CLOCK}|{_FIELD}"
-_ACCESS_LINE = rf"^\S+ \S+ .*?\s\[\d\d?/\w+/\d{{4}}[: ][^\]]+\]\s+{_QUOTED}\s+(?:\d{{3}}|-)(?:\s|$)"
+_DECLARED_FIELD = rf'(?:"[^"]*")+|{_QUOTED}|\S+'  # W3C doubles a quote, and leaves a backslash as it is
+_ACCESS_LINE = rf"^\S+ \S+ .*?\s\[\d\d?/\w+/\d{{4}}[: ][^\]]+\]\s+(?:{_QUOTED})+\s+(?:\d{{3}}|-)(?:\s|$)"
 _ACCESS_NAMES = ["client", "identity", "user", "time", "request", "status", "bytes", "referer", "agent"]
 _KEY = re.compile(r"([A-Za-z_@][\w.@-]*)=")
 
@@ -108,7 +109,7 @@ class _Keyed(Spaced):
 def declared(directive: str, source: str, tabs: bool) -> Spaced:
     """From a #Fields line."""
     names = _distinct(re.sub(DIRECTIVE, "", directive).split(), source)
-    return Spaced(names, r"[^\t]*", r"\t") if tabs else Spaced(names, rf"{_QUOTED}|\S+", strict=True)
+    return Spaced(names, r"[^\t]*", r"\t") if tabs else Spaced(names, _DECLARED_FIELD, strict=True)
 
 
 def find_spaced(sample: list[str], expected: Collection[str], source: str) -> Spaced | None:
@@ -139,7 +140,8 @@ def find_spaced(sample: list[str], expected: Collection[str], source: str) -> Sp
     header = _split(title, _FIELD) if is_wordy(title.split()) and ":" not in title else []
     width, agreeing = Counter(map(len, rows[skipped:])).most_common(1)[0]
     if width == 1:
-        return Spaced([title if header else "column 1"], ".+", skipped=skipped) if len(comments) > 1 else None
+        commented = len(comments) > 1 or (comments and not header)
+        return Spaced([title if header else "column 1"], ".+", skipped=skipped) if commented else None
     fits = len(header) == width and not any(name.startswith("(") for name in header)
     if _is_one_column(lines[skipped:], agreeing == len(rows) - skipped and (fits or not skipped)) and not (
         fits and set(expected) & set(header)
@@ -161,16 +163,28 @@ def _split(line: str, field: str) -> list[str]:
 
 
 def _has_separator(lines: list[str], rows: list[list[str]]) -> bool:
-    """One that most lines have outside their quotes, unless they are wordy and have it as prose does."""
+    """One that most lines have outside their quotes, unless they are wordy and have it as prose does.
+
+    Nor is it one if only the spaces leave a time in a field of its own: it then lies inside a field.
+    """
     bare = [re.sub(rf"{_QUOTED}|\[[^\]]*\]|\s\{{.*\}}$|{_COMMA_IN_TIME}", "", line) for line in lines]
     for separator in "\t;|,":
         counts = [line.count(separator) for line in bare if separator in line]
         if 2 * len(counts) >= len(lines):
             prose = separator in ",;" and all(line.count(separator) == line.count(separator + " ") for line in bare)
             even = Counter(counts).most_common(1)[0][1] >= 0.8 * len(lines)
+            if separator != "\t" and _is_inside_a_field(separator, lines, rows):
+                continue
             if even or not prose or len(lines) < 20 or min(map(len, rows)) < 4:
                 return True
     return False
+
+
+def _is_inside_a_field(separator: str, lines: list[str], rows: list[list[str]]) -> bool:
+    header = is_wordy(rows[0]) and separator in lines[0]
+    if header or min(map(len, rows[-5:])) < 2 or has_times([line.split(separator) for line in lines]):
+        return False
+    return has_times([[cell.strip("[]").rpartition("=")[2] for cell in row] for row in rows])
 
 
 def _is_one_column(lines: list[str], columns_possible: bool) -> bool:

@@ -17,8 +17,13 @@ MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SAMPLE_ROWS = 50
 
 
-def sheet_as_csv(content: bytes, source: str, expected: Collection[str], sheet: str | None, notes: list[str]) -> bytes:
-    """Rows keep their numbers. A formula gives the value that was saved with it."""
+def sheet_as_csv(
+    content: bytes, source: str, expected: Collection[str], sheet: str | None, notes: list[str]
+) -> tuple[bytes, set[int]]:
+    """The text, and the places of the columns of elapsed time, which are written in seconds.
+
+    Rows keep their numbers. A formula gives the value that was saved with it.
+    """
     if not content.startswith(MARKS[0]):
         raise ParameterError(f"{source} is an old or locked workbook. Save it as .xlsx without a password, or as CSV.")
     try:
@@ -45,9 +50,16 @@ def sheet_as_csv(content: bytes, source: str, expected: Collection[str], sheet: 
     if len(book.worksheets) > 1 and sheet is None:
         notes.append(f"{source}: read the sheet {chosen.title!r}.")
     timed = {place for row in rows for place, cell in enumerate(row) if _has_clock(cell)}
+    elapsed = {place for row in rows for place, cell in enumerate(row) if isinstance(cell, datetime.timedelta)}
+    for place in sorted(elapsed):
+        cells = [row[place] if place < len(row) else None for row in rows]
+        first = next(at for at, cell in enumerate(cells) if isinstance(cell, datetime.timedelta))
+        top = max((at for at in range(first) if isinstance(cells[at], str)), default=0)
+        for at in (at for at in range(top, len(cells)) if isinstance(cells[at], int | float) and cells[at]):
+            raise ParameterError(f"{source}, row {at + 1}: {cells[at]} is among elapsed times. Give them one format.")
     text = io.StringIO()
     csv.writer(text).writerows([_text(cell, place in timed) for place, cell in enumerate(row)] for row in rows)
-    return text.getvalue().encode(errors="replace")
+    return text.getvalue().encode(errors="replace"), elapsed
 
 
 def _sheet(sheets: list[Any], source: str, expected: Collection[str], asked: str | None) -> Any:

@@ -1,6 +1,7 @@
 """Which column of a table holds the times of the requests."""
 
 import re
+from http import HTTPStatus
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from fastq.tables.read import Table
 from fastq.tune.units import epoch_unit, words_of
 
 NUMBER = "numbers"
+THINGS = "requests|reqs|hits|calls|invocations|arrivals|queries|events|visits|transactions"
+GAP = r"(.* )?(inter ?(arriv\w+|request|event)|iats?|gaps?|between|since (the )?(last|prev\w*))( .*)?"
 
 _SAMPLE = 200
 _TIME_WORDS = re.compile(
@@ -25,6 +28,7 @@ _OTHER_WORDS = re.compile(
     r"id|latency|duration|respon\w+|service\w*|wait\w*|process\w*|inter\w*|gap|delta|taken|cpu"
     r"|idle|elapsed|connect|timeout"
 )
+_NEVER_TIMES = r"(.* )?(code|status|id|port|version|size|bytes|tokens|len|length|priority|count)"
 _END = r"(.* )?(end|ended|finish|finished|complet\w+|done|stop|stopped|exit|respon(se|ded)|depart\w*|closed)( .*)?"
 _START = r"(.* )?(start|started|begin|arriv\w+|received|submit\w*|enqueued?|entry)( .*)?"
 
@@ -57,6 +61,17 @@ def name_is(name: str, pattern: str, nested: bool = False) -> bool:
     return bool(re.fullmatch(pattern, " ".join(words_of((name if nested else name.rpartition(".")[2])[:100]))))
 
 
+def names_times(name: str) -> bool:
+    words = words_of(name)
+    return any(map(_TIME_WORDS.fullmatch, words)) and not any(map(_OTHER_WORDS.fullmatch, words))
+
+
+def holds_times(table: Table, name: str) -> bool:
+    """Whether a column is one that could be taken for the arrivals."""
+    kind = kind_of(table.columns[name])
+    return kind in (MOMENT, CLOCK) or (kind == NUMBER and _suggests_times(table, name))
+
+
 def is_end(name: str) -> bool:
     """Whether a column's name says that it holds the ends of the requests."""
     return name_is(name, _END, nested=True) and not name_is(name, _START, nested=True)
@@ -84,8 +99,9 @@ def time_columns(table: Table, asked: str | None, notes: list[str]) -> tuple[lis
     likely = likely or [name for name in numeric if is_end(name) and _is_unix(table.columns[name])]
     likely = likely or [name for name in numeric if name_is(name, "second|minute|hour")]
     likely = [name for name in likely if pc.count_distinct(sample_of(table.columns[name])).as_py() > 1] or likely
-    if not likely and len(numeric) == 1 and (len(kinds) == 1 or _rises(table.columns[numeric[0]])):
-        likely = numeric
+    likely = likely or [name for name in numeric if name_is(name, GAP)]
+    if not likely and len(numeric) == 1 and not _is_label(table, numeric[0]):
+        likely = numeric if len(kinds) == 1 or _rises(table.columns[numeric[0]]) else []
     if likely and not _is_one_number_split(table, numeric):
         name = _arrival(table, likely, notes)
         return [name], kinds[name] or NUMBER
@@ -148,11 +164,7 @@ def _only(table: Table, names: list[str]) -> str:
 def column_named(table: Table, asked: str, flag: str = "--column") -> str:
     """By its name, in any letter case; by the end of its path; or by its place from 1."""
     names, plain = list(table.columns), asked.strip().casefold()
-    if asked in names:
-        return asked
-    alike = [name for name in names if name.casefold() in (plain, f"column {plain}")]
-    alike = alike or [name for name in names if name.casefold().endswith(f".{plain}")]
-    if len(alike) > 1:
+    if len(alike := columns_like(table, asked)) > 1:
         raise ParameterError(f"{flag}: in {table.source}, {asked!r} could be {listed(alike)}. Name one in full.")
     if alike:
         return alike[0]
@@ -161,10 +173,25 @@ def column_named(table: Table, asked: str, flag: str = "--column") -> str:
     raise ParameterError(f"{flag}: {table.source} has no column {asked!r}. It has {listed(names)}.")
 
 
+def columns_like(table: Table, asked: str) -> list[str]:
+    if asked in table.columns:
+        return [asked]
+    plain = asked.strip().casefold()
+    alike = [name for name in table.columns if name.casefold() in (plain, f"column {plain}")]
+    return alike or [name for name in table.columns if name.casefold().endswith(f".{plain}")]
+
+
+def _is_label(table: Table, name: str) -> bool:
+    """Numbers that may well rise down the rows, such as the status codes of a few series."""
+    values = set(rough_values(table.columns[name]).tolist())
+    return name_is(name, _NEVER_TIMES) or (len(table.columns) > 1 and values <= set(HTTPStatus))
+
+
 def _suggests_times(table: Table, name: str) -> bool:
     """By its name, or by numbers the size of Unix times."""
-    words, column = words_of(name), table.columns[name]
-    return not any(map(_OTHER_WORDS.fullmatch, words)) and (any(map(_TIME_WORDS.fullmatch, words)) or _is_unix(column))
+    if any(map(_OTHER_WORDS.fullmatch, words_of(name))) or ("." in name and name_is(name, _NEVER_TIMES)):
+        return False
+    return names_times(name) or _is_unix(table.columns[name])
 
 
 def _is_unix(column: Any) -> bool:

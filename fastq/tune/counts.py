@@ -11,22 +11,28 @@ from fastq.errors import ParameterError, TooLargeError
 from fastq.simulation.seeds import generators
 from fastq.tables.numbers import is_text, numbers
 from fastq.tables.read import Table
-from fastq.tune.columns import NUMBER, kind_of, name_is, rough_values, sample_of
+from fastq.tune.columns import NUMBER, THINGS, kind_of, name_is, rough_values, sample_of
+from fastq.tune.kinds import MOST_KINDS
 from fastq_kernels.arrays import Floats
 
 MEANINGS = ("count", "total", "rate")
 MOST_REQUESTS = 10**8
 
-_THINGS = "requests|reqs|hits|calls|invocations|arrivals|queries|events|visits|transactions"
 _COUNT = (
     rf"(.* )?(request|req|hit|call|invocation|arrival|query|event|doc|sample)s? ?count( sum)?|counts?|cnt"
-    rf"|((n|num|number|number of|count|count of|total|sum|http) )*({_THINGS})( (total|sum|s|sec|per \w+))?|[rqt]p[sm]"
+    rf"|((n|num|number|number of|count|count of|total|sum|http) )*({THINGS})( (total|sum|s|sec|per \w+))?|[rqt]p[sm]"
 )
 _MAYBE_COUNT = r"values?|sum|total|rate|y|n|volume|traffic|throughput"
+_NAMES_THINGS = rf"(.* )?({THINGS}|offered|received|arrived|contacts|orders|jobs|tickets|messages)( .*)?"
+_LABEL = r"(.* )?(id|code|status|interval|period|year|month|week|day|hour|minute)"
 _OF_ONE_REQUEST = r"(.* )?(id|method|url|uri|stem|path|status|ip|client|agent|tokens|latency|elapsed|duration)( ms| s)?"
 _RATE = re.compile(r"/\s*s(ec(ond)?)?\b|per.?s(ec(ond)?)?\b|\b[rqt]ps\b", re.IGNORECASE)
 _WITH_UNIT = r"^\d[\d.,]* ?[kKM]? ?(\w*/[sm]|[rq]ps|ops)$"
 _FEWEST_STEPS = 5
+_FEWEST_NEIGHBOURS = 20
+"""Requests would share an interval half as often as they fill two in a row: here never, once in e^10 logs."""
+_LONG_STEP = 300
+"""In seconds. No log rounds its times so coarsely."""
 
 
 def refuse_counts(head: Table, taken: list[str], seconds: Floats) -> None:
@@ -46,7 +52,7 @@ def refuse_counts(head: Table, taken: list[str], seconds: Floats) -> None:
     gaps = np.diff(moments)
     step = float(np.median(gaps)) if len(gaps) >= (2 if counts or likely else _FEWEST_STEPS) else 0.0
     even = step > 0 and (abs(gaps - step) <= 0.1 * step).mean() >= 0.8 and (repeats == np.median(repeats)).mean() >= 0.8
-    on_grid = step > 0 and gaps.min() >= 10 and _on_a_grid(gaps)
+    on_grid = step > 0 and gaps.min() >= (2 if len(gaps) >= 10 else 10) and _on_a_grid(gaps)
     of_requests = any(name_is(name, _OF_ONE_REQUEST) for name in head.columns)
     if counts and (even or on_grid or not of_requests):
         name = max(counts, key=lambda name: not _RATE.search(name))
@@ -54,6 +60,9 @@ def refuse_counts(head: Table, taken: list[str], seconds: Floats) -> None:
         name = likely[0]
     elif figures and even and step >= 0.99 and (step >= 59 or not of_requests):
         name = list(figures)[-1]
+    elif figures and (step := _step_of_table(head, taken, seconds, of_requests and not counts)):
+        amounts = [name for name in figures if not name_is(name, _LABEL)] or list(figures)
+        name, even = [*counts, *likely, *(n for n in amounts if name_is(n, _NAMES_THINGS)), amounts[-1]][0], True
     else:
         return
     spacing = f"its times come in steps of {step:g} s, and " if even else ""
@@ -62,6 +71,37 @@ def refuse_counts(head: Table, taken: list[str], seconds: Floats) -> None:
         f"{name!r}. Give --counts {shlex.quote(name)} to spread each count over its interval, which loses the bursts. "
         "If each row is one request, give --counts none."
     )
+
+
+def _step_of_table(head: Table, taken: list[str], seconds: Floats, of_requests: bool) -> float:
+    """The length of an interval, if each series has at most one row for each, however many are missing; else 0."""
+    moments, repeats = np.unique(seconds, return_counts=True)
+    if len(gaps := np.diff(moments)) < _FEWEST_STEPS:
+        return 0.0
+    if gaps.min() >= _LONG_STEP and _on_a_grid(gaps):
+        return float(gaps.min())
+    step = float(np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.1)]))
+    steps = gaps / step
+    if step < 0.99 or (abs(steps - np.maximum(steps.round(), 1)) <= 0.1).mean() < 0.9:
+        return 0.0
+    if of_requests and step < 5 and np.median(repeats) == 1:
+        return 0.0  # a client that sends a request every second or so
+    slots = np.append(0, np.cumsum(steps.round())).astype(np.int64)[np.searchsorted(moments, seconds)]
+    labels, figures = np.zeros(len(slots), np.int64), [np.zeros(len(slots), np.int64)]
+    for name, cells in head.columns.items():
+        if name not in taken and (is_text(cells) or pa.types.is_integer(cells.type)):
+            codes = cells.combine_chunks().dictionary_encode(null_encoding="encode").indices.to_numpy()
+            if kind_of(cells) == NUMBER:
+                figures += [codes] if codes.max() < MOST_KINDS else []
+            elif codes.max() < len(codes) / 3:
+                labels = np.unique(labels * len(codes) + codes, return_inverse=True)[1]
+    for codes in figures:  # a series may be told by a number too, such as a status code
+        series = np.unique(labels * MOST_KINDS + codes, return_inverse=True)[1]
+        order = np.lexsort((slots, series))
+        apart = np.diff(slots[order])[np.diff(series[order]) == 0]
+        if apart.all() and (apart == 1).sum() >= _FEWEST_NEIGHBOURS:
+            return step
+    return 0.0
 
 
 def _on_a_grid(gaps: Floats) -> bool:

@@ -36,7 +36,7 @@ def compare(
 ) -> dict[str, Prediction | str]:
     """For "poisson" and "modulated" arrivals, the prediction, or why there is none."""
     if service.own.given:
-        return dict.fromkeys(MODELS, "their requests are all alike")
+        return dict.fromkeys(MODELS, "they take all requests to be alike")
     if pool.timer == TRITON and (setting.threshold > 1 or pool.buffer):
         return dict.fromkeys(MODELS, "they do not follow Triton's rule")
     if pool.servers > 1 or (pool.timer != "oldest" and setting.threshold > 1):

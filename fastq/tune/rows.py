@@ -11,11 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fastq.errors import ParameterError
+from fastq.tables.dates import MOMENT
 from fastq.tables.numbers import is_text
 from fastq.tables.read import Table
 from fastq.tables.records import LIST
 from fastq.tables.spaced import ACCESS, RAGGED
-from fastq.tune.columns import column_named, listed, name_is
+from fastq.tune.columns import column_named, kind_of, listed, name_is
+from fastq.tune.kinds import METHODS, MOST_KINDS, odd_fields, odd_lines
 
 _KIND = r"(metric|event|record|row|log|entry|span)( (name|type|kind))|metric|event|measurement|kind|phase|stage"
 _MESSAGE = r"msg|message"
@@ -25,11 +27,9 @@ _OPENS = (
     r"start|started|begin|began|received|arrived|arrival|arrive|enqueued?|queued|submit|submitted|incoming|request|req"
 )
 _CLOSES = r"end|ended|finish|finished|completed?|done|response|resp|res|reply|departed|departure|depart|served"
-_METHODS = {"GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS", "CONNECT", "TRACE"}
 _LEVELS = {"DEBUG", "INFO", "WARN", "WARNING", "ERROR"}
 _FIGURE = re.compile(r"[-+\d.eE]*")
 _BURST_GPT = {"Request tokens", "Response tokens", "Log Type"}
-_MOST_KINDS = 50
 _MOST_REPEATS = 0.05
 
 
@@ -104,23 +104,27 @@ class Picker:
         self._kept += len(table.rows)
         for name, seen in self._kinds.items():
             if name in table.columns and _is_flat(table.columns[name]):
-                seen.update(pc.unique(as_text(table, name))[:_MOST_KINDS].to_pylist())
+                seen.update(pc.unique(as_text(table, name))[:MOST_KINDS].to_pylist())
                 measure = not name_is(name, r".*(type|kind)") and all(map(_FIGURE.fullmatch, seen))
                 if len(seen) > 1 and not measure:
                     raise _several_kinds(table, name, sorted(seen))
         return table
 
+    @property
+    def left_out(self) -> bool:
+        return self._kept < self._read
+
     def finish(self) -> str:
         """Note what was left out. Gives the reason if that was every row."""
         source = self._first.source
-        if self._kept < self._read:
+        if self.left_out:
             self._notes.append(f"{source}: took {self._kept:,} of {self._read:,} rows.")
         if self._kept:
             return ""
         name = self._conditions[0].column
         return f"--where leaves no row of {source}. Column {name!r} has {listed(_common(as_text(self._first, name)))}."
 
-    def require_one_kind(self, head: Table) -> None:
+    def require_one_kind(self, head: Table, times: list[str]) -> None:
         """By what the first rows hold, whatever their columns are called."""
         if self.is_plain:
             return
@@ -137,9 +141,24 @@ class Picker:
         for name in head.columns:
             if name not in self._settled and name_is(name, _REQUEST_ID, nested=True):
                 self._require_distinct(head, name)
-        self._require_no_steps(head, texts)
+        self._require_no_steps(head, [name for name in head.columns if name not in times])
+        self._require_one_shape(head, texts)
         if head.form == RAGGED and not self._asked:
             self._notes.append(f"{head.source}: lines differ in shape, and each was taken for a request. See --where.")
+
+    def _require_one_shape(self, head: Table, texts: dict[str, Any]) -> None:
+        for name, cells in texts.items():
+            if name not in self._settled and (lines := odd_lines(name, cells, self._asked)):
+                raise _several_kinds(head, name, lines, "*HTTP/*" if "HTTP/" in lines[0] else "*TEXT*")
+        if odd := odd_fields(head, texts, self._settled):
+            label, name = odd
+            if label:
+                raise _several_kinds(head, label, _common(texts[label]))
+            raise ParameterError(
+                f"{head.source} has rows of several kinds: those with {name!r} lack fields that the others have. Pick "
+                f"them with --where {_typed(name + '!', '')}, or the others with --where {_typed(name, '')}. If every "
+                f"row is a request, give --where {_typed(name, '*')}."
+            )
 
     def _require_distinct(self, head: Table, name: str) -> None:
         if not _is_flat(head.columns[name]):
@@ -156,7 +175,7 @@ class Picker:
             tallies = {
                 other: _tally(cells) for other, cells in head.columns.items() if other != name and is_text(cells)
             }
-            once = [(o, v) for o, t in tallies.items() for v, n in t.items() if n == distinct and len(t) <= _MOST_KINDS]
+            once = [(o, v) for o, t in tallies.items() for v, n in t.items() if n == distinct and len(t) <= MOST_KINDS]
             example = f", such as --where {_typed(*once[0])}" if once else ""
             raise ParameterError(
                 f"{head.source} has several rows to a request: {len(ids):,} rows have {distinct:,} values of {name!r}. "
@@ -166,13 +185,13 @@ class Picker:
         if 1 < distinct < len(ids):
             self._notes.append(f"{head.source}: some rows repeat a value of {name!r}. Each was taken for a request.")
 
-    def _require_no_steps(self, head: Table, texts: dict[str, Any]) -> None:
-        """Things that each pass through the same first step, and through no step twice."""
-        rows = len(head.rows)
+    def _require_no_steps(self, head: Table, ids: list[str]) -> None:
+        """Things that each pass through the same first step, and through no step twice. `ids` may name them."""
+        rows, texts = len(head.rows), {name: cells for name, cells in head.columns.items() if is_text(cells)}
         counts = {name: pc.count_distinct(cells).as_py() for name, cells in head.columns.items() if _is_flat(cells)}
-        things = [name for name, count in counts.items() if max(10, rows / _MOST_KINDS) <= count <= 0.7 * rows]
+        things = [name for name in ids if max(10, rows / MOST_KINDS) <= counts.get(name, 0) <= 0.7 * rows]
         for name in texts:
-            if 1 < counts[name] <= _MOST_KINDS and name not in self._settled:
+            if 1 < counts[name] <= MOST_KINDS and name not in self._settled and kind_of(texts[name]) != MOMENT:
                 value, most = _tally(texts[name]).most_common(1)[0]
                 for thing in things if not _FIGURE.fullmatch(value) else ():
                     if thing != name and thing not in self._settled and 0.95 * counts[thing] <= most <= counts[thing]:
@@ -180,12 +199,15 @@ class Picker:
                         if pc.count_distinct(pairs).as_py() >= 0.98 * rows:
                             raise _several_kinds(head, name, _common(texts[name]))
 
-    def require_no_cycle(self, head: Table, ticks: Any) -> None:
-        """Rows that come in sets of one time, each with the same labels in turn."""
-        for name, column in head.columns.items() if not self.is_plain else ():
+    def require_no_cycle(self, head: Table, times: list[str], ticks: Any) -> None:
+        """Rows that come in sets of one time, each with the same labels."""
+        if self.is_plain:
+            return
+        self._require_no_steps(head, times)
+        for name, column in head.columns.items():
             if is_text(column) and name not in self._settled:
                 codes = column.fill_null("").combine_chunks().dictionary_encode().indices.to_numpy()
-                if 1 < (period := int(codes.max()) + 1) <= min(_MOST_KINDS, len(codes) // 5):
+                if 1 < (period := int(codes.max()) + 1) <= min(MOST_KINDS, len(codes) // 5):
                     sets = ticks[: len(codes) // period * period].reshape(-1, period)
                     if (codes[period:] == codes[:-period]).all() and (sets[:, 0] == sets[:, -1]).mean() > 0.95:
                         raise _several_kinds(head, name, _common(column))
@@ -196,7 +218,7 @@ def _kinds_in(head: Table, name: str, column: Any, picked: bool) -> list[str]:
     tally = _tally(column)
     if len(tally) < 2:
         return []
-    values = [value for value, _ in tally.most_common(_MOST_KINDS)]
+    values = [value for value, _ in tally.most_common(MOST_KINDS)]
     if name_is(name, _MESSAGE) and not picked:
         shapes = {" ".join(re.sub(r"\S*[\d/]\S*|\b[A-Z]{3,7}\b", "", value).split()) for value in tally}
         if len(shapes) > 1 and "" not in tally:
@@ -204,12 +226,14 @@ def _kinds_in(head: Table, name: str, column: Any, picked: bool) -> list[str]:
     if head.place != "row" and name_is(name, _ROUTE) and "" in tally:
         return values
     if not head.has_header and not picked:
-        if _METHODS & tally.keys() and tally.keys() - _METHODS - {"-"}:
+        if METHODS & tally.keys() and tally.keys() - METHODS - {"-"}:
             return values
         if head.form == RAGGED and len(_LEVELS & tally.keys()) > 1:
             return values
-    if len(tally) > _MOST_KINDS:
+    if len(tally) > MOST_KINDS:
         return []
+    if not picked and {"request", "req"} & {value.lower() for value in values}:
+        return values
     sides: Counter[bool] = Counter()
     for value, count in tally.items():
         if "/" not in value and name_is(value, rf"(.* )?({_CLOSES}|{_OPENS})( .*)?", nested=True):
@@ -218,8 +242,8 @@ def _kinds_in(head: Table, name: str, column: Any, picked: bool) -> list[str]:
     return values * paired
 
 
-def _several_kinds(table: Table, name: str, values: list[str]) -> ParameterError:
-    first = next((v for v in values if name_is(v, rf"(.* )?({_OPENS})", nested=True)), "VALUE")
+def _several_kinds(table: Table, name: str, values: list[str], example: str = "") -> ParameterError:
+    first = example or next((v for v in values if name_is(v, rf"(.* )?({_OPENS})", nested=True)), "VALUE")
     return ParameterError(
         f"{table.source} has rows of several kinds, or several rows to a request: column {name!r} holds "
         f"{listed(values)}. Pick one row for each request with --where {_typed(name, first)}. If every row is a "
@@ -242,4 +266,4 @@ def _tally(column: Any) -> Counter[str]:
 
 
 def _common(column: Any) -> list[str]:
-    return [value for value, _ in _tally(column).most_common(_MOST_KINDS)]
+    return [value for value, _ in _tally(column).most_common(MOST_KINDS)]

@@ -20,12 +20,13 @@ from fastq.models.threshold.replayer import ALL_ALIKE, Own
 from fastq.tables import dates
 from fastq.tables.logs import Log
 from fastq.tables.numbers import is_text, numbers
-from fastq.tables.read import NoRowsError, Table, joined
-from fastq.tune import counts
+from fastq.tables.read import NoRowsError, Table, joined, shown_with
+from fastq.tune import counts, gaps, headings
 from fastq.tune.columns import NUMBER, column_named, is_end, kind_of, name_is, sample_of, time_columns
 from fastq.tune.formulas import Formula
+from fastq.tune.nested import along, route_to_times
 from fastq.tune.rows import Picker, conditions
-from fastq.tune.units import Unit, checked_unit, evident_unit, unit_called, unit_in
+from fastq.tune.units import SECOND, Unit, checked_unit, evident_unit, unit_called, unit_in
 from fastq_kernels.arrays import Floats
 
 _EMPTY = "is empty. Fill it in, or leave such rows out with --where."
@@ -73,6 +74,7 @@ class Flags:
     where: Sequence[str] = ()
     counts: str | None = None
     counts_as: str | None = None
+    times_as: str | None = None
     duration: str | None = None
     duration_unit: str | None = None
     sheet: str | None = None
@@ -120,6 +122,8 @@ def read_trace(*paths: Path, **given: Any) -> Trace:
         flags = replace(flags, date_order=check.choice("--date-order", flags.date_order.lower(), dates.ORDERS))
     if flags.counts_as is not None:
         check.choice("--counts-as", flags.counts_as, counts.MEANINGS)
+    if flags.times_as is not None:
+        check.choice("--times-as", flags.times_as, gaps.MEANINGS)
     if (flags.counts_as and not flags.counts) or (flags.duration_unit and not flags.duration):
         raise ParameterError("--counts-as goes with --counts, and --duration-unit with --duration.")
     if flags.formulas and flags.counts not in (None, "none"):
@@ -130,7 +134,7 @@ def read_trace(*paths: Path, **given: Any) -> Trace:
     parts, empty = [], []
     for path in paths:
         try:
-            parts.append(_read_part(path, flags, notes, warnings))
+            parts.append(_read_part(path, flags, len(paths) > 1, notes, warnings))
         except NoRowsError as problem:
             empty.append(problem)
         pa.default_memory_pool().release_unused()
@@ -162,52 +166,81 @@ def read_trace(*paths: Path, **given: Any) -> Trace:
     return Trace(source, times, column, reading, notes, warnings, own, flags.formulas, scale)
 
 
-def _read_part(path: Path, flags: Flags, notes: list[str], warnings: list[str]) -> _Part:
+def _read_part(path: Path, flags: Flags, several: bool, notes: list[str], warnings: list[str]) -> _Part:
     where = conditions(flags.where)
     named = [flags.column, flags.counts, flags.duration, *(condition.column for condition in where)]
     log = Log(path, [name for name in named if name and not name.strip().isdecimal()], flags.sheet)
-    picker, plan, pieces = None, None, []
+    picker, plan, route, pieces = None, None, None, []
     own: list[str] = []
-    for piece in log:
-        picker = picker or Picker(piece, where, own)
-        if len((piece := picker.pick(piece)).rows):
+    for whole in log:
+        with shown_with(whole):
+            route = route_to_times(whole, flags.column) if route is None else route
+        if not len((piece := along(whole, route)).rows):
+            continue
+        with shown_with(piece):
+            picker = picker or Picker(piece, where, own)
+            if not len((piece := picker.pick(piece)).rows):
+                continue
             if plan is None:
                 head = piece.head(_HEAD_ROWS)
                 plan = _plan(piece, flags, own, warnings)
-                picker.require_one_kind(head)
+                picker.require_one_kind(head, plan.times)
                 formulas = {name: Formula(f"--{name}", text, piece) for name, text in flags.formulas.items()}
                 kept = [*plan.columns, *_after(piece, plan.times[-1])]
                 kept += [name for formula in formulas.values() for name in formula.columns]
-                log.wanted = list(dict.fromkeys([*kept, *picker.columns]))
-            pieces.append(replace(piece, columns={name: piece.columns[name] for name in kept}))
+                log.wanted = () if route else list(dict.fromkeys([*kept, *picker.columns]))
+                own += [f"{log.source}: each entry of the list {name!r} was taken for a row." for name in route[-1:]]
+        pieces.append(replace(piece, columns={name: piece.columns[name] for name in kept if name in piece.columns}))
     if picker is None or plan is None:
         raise NoRowsError(picker.finish() if picker else f"{log.source} has no rows of data.")
     picker.finish()
     table = joined(pieces, log.source)
-    del piece, pieces
+    del whole, piece, pieces
 
-    unit, first = checked_unit(flags.unit), plan.times[0]
-    if not unit and first == "timestamp" and head.columns.keys() >= _MOONCAKE and _is_small(head.columns[first]):
-        unit = unit_called("ms")
-        own.append(f"{log.source} has the fields of a Mooncake trace, which counts milliseconds. --unit changes that.")
-    cells = table.columns[first]
-    if plan.kind == NUMBER or (unit and len(plan.times) == 1 and is_text(cells) and _is_digits(sample_of(cells))):
-        ticks, per_second, reading = _counted(table, first, unit)
-    else:
-        ticks, per_second, reading = _dated(table, plan.times, flags.date_order, own)
-        own += ["--unit was not used, since the column holds dates."] * bool(unit)
-    early = ticks[: len(head.rows)]
-    if flags.counts is None and not picker.is_plain:
-        counts.refuse_counts(head, plan.columns, since_first(early, early.min()) / per_second)
-    if plan.counts:
-        counts.refuse_sums(head)
-    picker.require_no_cycle(head, early)
+    days = headings.dated_lines(log.remarks) if plan.kind == dates.CLOCK else {}
+    ticks, per_second, reading = _ticks(
+        table, head, plan, days if several or len({*days.values()}) > 1 else {}, flags, own
+    )
+    with shown_with(head):
+        first, undated = plan.times[0], not _is_absolute(reading) and not plan.counts
+        if flags.times_as == "gaps" or (undated and not flags.times_as and gaps.are_gaps(log.source, first, ticks)):
+            if not undated or several or picker.left_out:
+                raise ParameterError(
+                    f"Gaps in {first!r} can be added up only over all the rows of one file, without dates or --counts."
+                )
+            ticks = gaps.added_up(ticks, partial(table.doubtful, first))
+            reading = f"gaps between requests, in {reading}"
+        early = ticks[: len(head.rows)]
+        if flags.counts is None and not picker.is_plain:
+            counts.refuse_counts(head, plan.columns, since_first(early, early.min()) / per_second)
+        if plan.counts:
+            counts.refuse_sums(head)
+        picker.require_no_cycle(head, plan.times, early)
     if plan.duration:
         ticks = ticks - _durations(table, *plan.duration, per_second, ticks.dtype.kind == "i")
     notes += log.notes + own
     values = counts.counts_in(table, plan.counts) if plan.counts else None
     added = {name: formula.seconds(table) for name, formula in formulas.items()}
     return _Part(log.source, ticks, per_second, " + ".join(plan.times), reading, values, plan.counts or "", added)
+
+
+def _ticks(
+    table: Table, head: Table, plan: _Plan, days: dict[int, str], flags: Flags, notes: list[str]
+) -> tuple[Any, float, str]:
+    """The times, how many of them make a second, and what they were taken for. `days` are dates above the rows."""
+    unit, name = checked_unit(flags.unit), plan.times[0]
+    cells = table.columns[name]
+    if days:
+        return headings.nanoseconds(table, name, days, flags.date_order), 1e9, "times of day, with the dates above them"
+    if not unit and name == "timestamp" and head.columns.keys() >= _MOONCAKE and _is_small(head.columns[name]):
+        unit = unit_called("ms")
+        notes.append(
+            f"{table.source} has the fields of a Mooncake trace, which counts milliseconds. --unit changes that."
+        )
+    if plan.kind == NUMBER or (unit and len(plan.times) == 1 and is_text(cells) and _is_digits(sample_of(cells))):
+        return _counted(table, name, unit)
+    notes += ["--unit was not used, since the column holds dates."] * bool(unit)
+    return _dated(table, plan.times, flags.date_order, notes)
 
 
 def _plan(table: Table, flags: Flags, notes: list[str], warnings: list[str]) -> _Plan:
@@ -228,7 +261,7 @@ def _plan(table: Table, flags: Flags, notes: list[str], warnings: list[str]) -> 
                 f"By its name, {name!r} holds the ends of the requests, which come in other bursts than their "
                 "arrivals. To take the end less the duration, give --duration COLUMN."
             )
-        elif len(lengths) == 1 and unit_in(lengths[0]):
+        elif len(lengths) == 1 and (unit_in(lengths[0]) or lengths[0] in table.elapsed):
             duration = lengths[0]
         else:
             raise ParameterError(
@@ -240,7 +273,8 @@ def _plan(table: Table, flags: Flags, notes: list[str], warnings: list[str]) -> 
         notes.append("A W3C log as a rule has the time of the response. For the arrival, give --duration time-taken.")
     if duration is None:
         return _Plan(times, kind, counted, None)
-    if not (unit := checked_unit(flags.duration_unit) or unit_in(duration)):
+    unit = SECOND if duration in table.elapsed else checked_unit(flags.duration_unit) or unit_in(duration)
+    if not unit:
         raise ParameterError(f"The name {duration!r} does not give its unit. Give --duration-unit s, ms, us or ns.")
     notes.append(f"{table.source}: each arrival is {name!r} less {duration!r}, in {unit.name}.")
     return _Plan(times, kind, counted, (duration, unit))
@@ -264,9 +298,13 @@ def _durations(table: Table, name: str, unit: Unit, per_second: float, whole: bo
     return values.round().astype(np.int64) if whole and per_second >= 1e6 else values
 
 
+def _is_absolute(reading: str) -> bool:
+    return any(word in reading for word in ("Unix", "dates", "timestamps"))
+
+
 def _require_one_clock(parts: list[_Part], notes: list[str]) -> None:
     def clock(part: _Part) -> tuple[float, bool]:
-        return part.per_second, any(word in part.reading for word in ("Unix", "dates", "timestamps"))
+        return part.per_second, _is_absolute(part.reading)
 
     spans = [(part, part.ticks.min(), part.ticks.max()) for part in parts]
     for (one, start, end), (other, later_start, later_end) in combinations(spans, 2):
@@ -291,6 +329,8 @@ def _counted(table: Table, name: str, unit: Unit | None) -> tuple[Any, float, st
     values = numbers(table, name)
     for wrong in np.flatnonzero(~np.isfinite(values))[:1]:
         raise table.doubtful(name, int(wrong), "is not a finite time.")
+    if name in table.elapsed:
+        return values, 1.0, "elapsed times"
     unit, reading = (unit, unit.name) if unit else evident_unit(name, values, partial(table.doubtful, name))
     return values, unit.per_second, reading
 

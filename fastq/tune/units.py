@@ -25,6 +25,7 @@ UNITS = (
     Unit("h", "hours", 1 / 3600, "h|hours?"),
     Unit("d", "days", 1 / 86_400, "d|days?"),
 )
+SECOND = UNITS[0]
 
 _EPOCH = 6e8, 4.2e9  # the years 1989 to 2103
 _SPREADSHEET_DAYS = 36_526, 55_000  # the years 2000 to 2050
@@ -41,8 +42,10 @@ def unit_called(text: str) -> Unit | None:
 
 
 def unit_in(name: str) -> Unit | None:
-    """The unit that a column's name gives."""
-    return next(filter(None, map(unit_called, reversed(words_of(name)))), None)
+    """The unit that a column's name gives. Beside another unit, as in ms_min, "min" is the least."""
+    words = words_of(name)
+    words.sort(key=lambda word: word != "min")
+    return next(filter(None, map(unit_called, reversed(words))), None)
 
 
 def checked_unit(text: str | None, flag: str = "--unit") -> Unit | None:
@@ -77,4 +80,4 @@ def evident_unit(name: str, values: Any, doubt: Doubt) -> tuple[Unit, str]:
         raise doubt(int(np.abs(values).argmax()), f"is too large for seconds, and no Unix time. Give {_FLAGS}.")
     if _SPREADSHEET_DAYS[0] < least < most < min(least + 32, _SPREADSHEET_DAYS[1]) and values.dtype.kind == "f":
         raise doubt(0, "could be seconds, or a spreadsheet's date in days. Give --unit s or --unit d.")
-    return UNITS[0], "seconds (--unit changes that)"
+    return SECOND, "seconds (--unit changes that)"

@@ -106,3 +106,10 @@ def test_a_peak_that_the_fit_cannot_explain_warns_even_after_pickling():
 def test_refusals(call, words):
     with pytest.raises(fq.ParameterError, match=words):
         call()
+
+
+def test_a_column_of_rates_is_no_stream():
+    with pytest.raises(fq.ParameterError, match="row numbers"):
+        fq.BulkServiceQueue(pd.Series([0.03, 0.05]), 20, 8)
+    assert fq.BatchQueue(pd.Series([0, 0.2, 0.1]), 1) == fq.BatchQueue({0: 5, 1: 0.2, 2: 0.1}, 1)
+    assert fq.ThresholdQueue(pd.Series([0.75, 0.25]), 1, 1).load == 0.25

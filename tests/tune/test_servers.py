@@ -35,9 +35,9 @@ def tune(tmp_path):
     return run
 
 
-def replayed(times, advice):
+def replayed(times, advice, **own):
     names = ("capacity", "threshold", "timeout", "servers", "buffer", "timer")
-    return fq.replay(times, SERVICE, **{name: advice[name] for name in names})
+    return fq.replay(times, SERVICE, **{name: advice[name] for name in names}, **own)
 
 
 @given(st.integers(1, 500), st.builds(Pool, st.integers(1, 3), st.integers(0, 9), st.sampled_from(TIMERS)))
@@ -87,6 +87,51 @@ def test_named_servers(tune, tmp_path, product, timer, name, per_second):
     assert ((table.threshold == 1) | (table.threshold == table.capacity)).all()
 
 
+def test_triton_waits_only_for_a_batch_that_fits_its_buffer(tune, tmp_path):
+    times = poisson(60)
+    _, advice = tune(times, "--for", "triton", "--target", "0.3", "--buffer", "7", "--servers", "2")
+    assert pd.read_csv(tmp_path / "out/results.csv").threshold.max() == 6
+    assert advice["lost_share"] == replayed(times, advice).blocking_probability()
+    assert replayed(times, advice | {"capacity": 8, "threshold": 8, "timeout": 0.3}).blocking_probability() > 0.6
+
+
+def test_litserve_gets_a_timeout_that_lets_it_start(tune):
+    flags = "--for", "litserve", "--target", "90"
+    output, advice = tune(poisson(0.25), *flags, service=("--service", "4 + 0.2*n"))
+    timeout = advice["for"]["settings"]["timeout"]
+    assert (timeout > advice["p99"] > advice["timeout"] > 30, f", timeout={timeout})" in output) == (True, True)
+
+
+@pytest.mark.parametrize("flags", ["--percentile 99.9", "--goal P99.9", "--percentile 99.9 --goal mean --target 0.4"])
+def test_another_percentile_at_another_speed(tune, tmp_path, flags):
+    times = poisson(20, 3000)
+    output, advice = tune(times, "--scale", "2", *flags.split())
+    latency = replayed(times / 2, advice).sojourn_time()
+    assert [advice["p99"], advice["latency"]] == latency.ppf([0.99, 0.999]).tolist()
+    assert (advice["percentile"], advice["trace"]["seconds"]) == (99.9, times[-1])
+    assert "under 20,000 requests, the 99.9th percentile" in output
+    assert "99th" not in output + (tmp_path / "out/report.html").read_text("utf-8")
+    table = pd.read_csv(tmp_path / "out/results.csv")
+    assert table[table.advised]["p99.9"].item() == pytest.approx(advice["latency"])
+
+
+def test_each_request_takes_its_own_time_and_text_stays_text(tune, tmp_path):
+    rng = np.random.default_rng(1)
+    times, tokens = rng.permutation(poisson(20)).round(2), rng.integers(1, 999, 2000)
+    models = rng.choice(["<b>big", "__import__('os')", "1 + 1"], 2000)
+    rows = ["time,Prompt tokens,req.model", *(",".join(map(str, row)) for row in zip(times, tokens, models))]
+    flags = "--serial", "2e-5 * prompt_tokens", "--parallel", "0.04 if req.model == '<b>big' else 0.001 * len(model)"
+    _, advice = tune(rows, *flags, "--target", "0.5")
+    parallel = [0.04 if model == "<b>big" else 0.001 * len(model) for model in models]
+    latency = replayed(times, advice, serial=2e-5 * tokens, parallel=parallel).sojourn_time()
+    assert (advice["p99"], advice["mean"]) == pytest.approx((latency.ppf(0.99), latency.mean()))
+    assert "<b>" not in (tmp_path / "out/report.html").read_text("utf-8")
+    assert tune(rows, *flags, "--max-capacity", "2", service=())[1]["service"] == "0"
+    for formula in ("model", "model * 2", "float(model)"):
+        output, status = tune(rows, "--serial", formula)
+        assert (status, "where model is '1 + 1'" in output or "row 2" in output) == (2, True)
+
+
 @pytest.mark.parametrize(
     "flags",
     [
@@ -103,6 +148,19 @@ def test_named_servers(tune, tmp_path, product, timer, name, per_second):
         "--service-unit ms",
         "--where nothing",
         "--counts-as rate",
+        "--times-as ends",
+        "--size-column n",
+        "--percentile 0.99",
+        "--percentile 100",
+        "--percentile nan",
+        "--goal p95 --percentile 99",
+        "--scale 0",
+        "--serial tokens",
+        "--serial -1",
+        "--parallel mean(column_1)",
+        "--parallel 1/column_1",
+        "--parallel Exponential(1)",
+        "--serial 1 --counts 1",
     ],
 )
 def test_bad_flags(tune, flags):
@@ -112,9 +170,9 @@ def test_bad_flags(tune, flags):
 
 @pytest.fixture
 def measured(tmp_path):
-    def read(text, column=None, unit=None, largest=None):
+    def read(text, column=None, unit=None, largest=None, size=None):
         (tmp_path / "times").write_text(text)
-        return read_service(tmp_path / "times", column, unit, largest, [])
+        return read_service(tmp_path / "times", column, unit, largest, [], size)
 
     return read
 
@@ -128,6 +186,11 @@ def measured(tmp_path):
         ("2,10\n6,30\n", {"unit": "ms"}),
         ("batch  ms\n2  10\n6  30\n", {}),
         ("bs,p50_ms,p99_ms\n2,10,99\n6,30,99\n", {"column": "p50_ms"}),
+        ("batch,mean,std,min,max\n2,10,1,9,11\n6,30,1,29,31\n", {"unit": "ms"}),
+        ("batch,min_ms,avg_ms\n2,1,10\n6,1,30\n", {}),
+        ("run,batch,ms\na,2,10\nb,6,30\nTotal,8,40\n", {}),
+        ("batch,ms\n2,10\n6,30\nAverage,20\n", {}),
+        ("seq_len,group,ms\n128,2,10\n128,6,30\n", {"size": "group"}),
         ('[{"batch": 2, "seconds": 0.01}, {"batch": 6, "seconds": 0.03}]', {}),
     ],
 )
@@ -144,6 +207,11 @@ def test_measured_times(measured, text, flags):
         ("batch,time\n1,10\n", "--service-unit"),
         ("batch,p50_ms,p99_ms\n1,10,20\n", "--service-column"),
         ("batch,ms_per_item\n1,10\n", "--service-column"),
+        ("batch,min\n1,10\n", "--service-unit"),
+        ("batch,time (min),time (max)\n1,10,20\n", "--service-column"),
+        ("batch,ms\n1,5\n2,6\n8,9\n11,20\n", "row 5.*total"),
+        ("seq_len,latency_ms\n128,5\n256,9\n", "--size-column"),
+        ("seq_len,n,ms\n128,20,5\n256,20,9\n", "--size-column"),
         ("batch,ms\n1.5,10\n", "row 2.*batch size"),
         ("batch,ms\n1,10\n2,-1\n", "row 3.*above 0"),
         ("gpu,batch,ms\na,1,10\nb,1,20\na,2,11\nb,2,22\n", "more than one 'gpu'"),

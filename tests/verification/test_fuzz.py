@@ -26,6 +26,7 @@ from fastq.studies.run import compute, open_store, write_results
 from fastq.studies.study import read_study
 from fastq.tables.numbers import numbers
 from fastq.tables.read import read_table
+from fastq.tune.trace import read_trace
 from fastq_sweeps.backends import ThisProcess
 
 REFUSALS = (fq.ParameterError, fq.TooLargeError)
@@ -322,3 +323,29 @@ def test_a_mangled_table_is_read_or_refused(tmp_path):
             assert "t.csv" in str(problem)
             refused += 1
     assert 600 < refused < 3000
+
+
+LOGS = [
+    '{{"batch": {i}, "requests": [{{"at": 17422902{i:02}.5, "n": [1, 2]}}, {{"at": 17422903{i:02}}}], "x": [[1], 2]}}',
+    '{{"time": "2025-03-18T09:30:{i:02}Z", "log": "served {i} in time", "n": {i}}}',
+    '{{"run": "a", "times": [{i}, {i}.5], "n": [1, 2], "more": {{"times": []}}}}',
+    "#Date: 2025-03-{day}\n09:30:{i:02} GET /a|b {i}",
+    "R,2025-03-18 09:30:{i:02},/a,{i}\nG,2025-03-18 09:30:{i:02}",
+    "1742290{i:02}0;a;{day}",
+    "0.{day}",
+]
+
+
+def test_a_mangled_log_is_read_or_refused(tmp_path):
+    rng, path, refused = random.Random(0), tmp_path / "log", 0
+    for _ in range(1500):
+        template, count = rng.choice(LOGS), rng.choice([1, 2, 6, 40])
+        content = "\n".join(template.format(i=i, day=rng.randint(10, 28)) for i in range(count)).encode()
+        path.write_bytes(mutated(rng, content) if rng.random() < 0.7 else content)
+        flags = rng.choice([*[{}] * 6, {"column": "at"}, {"serial": "n"}, {"times_as": "gaps"}, {"where": ["1=R"]}])
+        try:
+            times = read_trace(path, **flags).times
+            assert (times[0], (np.diff(times) >= 0).all(), np.isfinite(times[-1])) == (0, True, True)
+        except REFUSALS:
+            refused += 1
+    assert 500 < refused < 1400
