@@ -1,6 +1,8 @@
 """Polynomials in a matrix, and the row vector x with x M = b as a power series about a point where M is singular."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from fastq.errors import TooLargeError
 from fastq_kernels.arrays import Floats, Ints
 
 MOST_UNKNOWNS = 1500
+_SMALL = 3
+"""Many matrices of up to this size multiply faster side by side than one by one."""
 
 
 def require_order(n: int, types: int) -> None:
@@ -58,19 +62,30 @@ def toeplitz(series: Floats) -> Floats:
 
 def polynomials(coefficients: Floats, matrices: Any) -> Any:
     """[p, ...] is the sum over k of coefficients[p, k] matrices^k, in Paterson and Stockmeyer's (1973) few products."""
+    size = matrices.shape[-1]
+    if matrices.ndim == 3 and 1 < size <= _SMALL and len(matrices) >= 64:
+        stacked = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+        sums = _in_blocks(coefficients, stacked, np.eye(size)[..., None], partial(np.einsum, "...ijn,jkn->...ikn"))
+        return np.ascontiguousarray(sums.transpose(0, 3, 1, 2))
+    return _in_blocks(coefficients, matrices, np.eye(size), np.multiply if size == 1 else np.matmul)
+
+
+def _in_blocks(coefficients: Floats, matrices: Any, identity: Floats, product: Callable[[Any, Any], Any]) -> Any:
     count, length = coefficients.shape
     span = min(length, math.isqrt(count * length) + 1)
-    product = np.multiply if matrices.shape[-1] == 1 else np.matmul
     powers = np.empty((span, *matrices.shape), matrices.dtype)
-    powers[0] = np.eye(matrices.shape[-1])
+    powers[0] = identity
     for k in range(1, span):
         powers[k] = product(powers[k - 1], matrices) if k > 1 else matrices
     stride = product(powers[-1], matrices) if span < length else matrices
-    total = None
-    for start in reversed(range(0, length, span)):
-        block = coefficients[:, start : start + span]
-        terms = (block @ powers.reshape(span, -1)[: block.shape[1]]).reshape(count, *matrices.shape)
-        total = terms if total is None else terms + product(total, stride)
+    blocks = np.zeros((count, -(-length // span), span))
+    blocks.reshape(count, -1)[:, :length] = coefficients
+    # One real product for all the blocks reads the powers only once.
+    terms = (blocks.reshape(-1, span) @ powers.reshape(span, -1).view(float)).view(matrices.dtype)
+    terms = terms.reshape(count, -1, *matrices.shape)
+    total = terms[:, -1]
+    for block in reversed(range(terms.shape[1] - 1)):
+        total = terms[:, block] + product(total, stride)
     return total
 
 

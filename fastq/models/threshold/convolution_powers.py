@@ -7,7 +7,7 @@ import numpy as np
 
 from fastq._value import lazy, remembered
 from fastq.laws import CountLaw
-from fastq.laws.counts import PanjerCount
+from fastq.laws.counts import PanjerCount, binomial
 from fastq.numerics.arrays import tail_sums
 from fastq.numerics.budget import in_slices, require_terms, require_work
 from fastq.numerics.sequences import CUT, TailedSequence, total
@@ -16,6 +16,7 @@ from fastq_kernels.numerics.convolution import carry_rows, renew
 
 _WIDE = 128  # for a law with more terms than this, each sum is a block of its own
 _REMEMBERED_TERMS = 4_000_000
+_MOST_TRIALS = 10**6  # entries of a table of binomial laws
 _TILTS = 2.0 ** np.arange(-24, 7, 0.5)
 
 Block = tuple[int, int, Floats]
@@ -53,6 +54,10 @@ class ConvolutionPowers:
     @lazy
     def atoms(self) -> int:
         return int(np.count_nonzero(self.one.head))
+
+    @property
+    def _is_geometric(self) -> bool:
+        return isinstance(self.law, PanjerCount) and self.law.order == self.law.low == 1
 
     def log_mgf(self, tilts: Floats) -> Floats:
         values = self.one.head.nonzero()[0]
@@ -103,6 +108,12 @@ class ConvolutionPowers:
         first, end = weights.start + int(used[0]), weights.start + int(used[-1]) + 1
         length = int(min(self.extent(end), stop))
         require_terms(length, "The law of the arrivals in a service")
+        if self._is_geometric and len(self.one.head) > _WIDE and 1 < length <= _MOST_TRIALS // end:
+            # The i-th success comes at trial n if i - 1 came before, so one table of binomial laws serves every i.
+            chance = 1 / self.mean
+            before = ConvolutionPowers(binomial(1, chance)).dense(length - 1, end - 1)
+            mixed = np.append(weights.between(0, 1), chance * (before @ weights.between(1, end)))
+            return TailedSequence(0, mixed).trimmed(self.cut)
         mixed = np.zeros(length)
         for copies, value, rows in self.blocks(first, end):
             if value >= length:
