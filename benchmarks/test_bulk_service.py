@@ -31,6 +31,53 @@ def test_against_a_replay(race):
     )
 
 
+def lognormal(n):
+    return fq.LogNormal(service(n), 0.02)
+
+
+PHASES = fq.Modulated(np.linspace(50, 150, 8), 2 * np.roll(np.eye(8), 1, axis=1))
+POINTS = {
+    "capacity 32": ((126, service, 32), 5),
+    "capacity 32, timeout": ((60, service, 32, 8, 0.03), 5),
+    "capacity 256": ((1000, lambda n: service(n / 8), 256), 1),
+    "capacity 32, 8 phases": ((PHASES, service, 32), 1),
+    "lognormal, capacity 32": ((126, lognormal, 32), 1),
+    "lognormal, capacity 32, timeout": ((60, lognormal, 32, 8, 0.03), 1),
+    "lognormal, capacity 256": ((1000, lambda n: lognormal(n / 8), 256), 1),
+}
+
+
+def simulated(queue):
+    return queue.simulate(seed=1, n_jobs=1, precision=0.01, statistic=0.99)
+
+
+@pytest.mark.parametrize("name", POINTS)
+def test_against_our_simulation(race, name):
+    arguments, goal = POINTS[name]
+    race(
+        f"batching server: exact 99th percentile, {name}",
+        lambda: fq.BulkServiceQueue(*arguments).sojourn_time().ppf(0.99),
+        "our simulation, to within 1%",
+        lambda: simulated(fq.BulkServiceQueue(*arguments)).sojourn_time().ppf(0.99),
+        at_least=goal,
+        rtol=0.02,
+    )
+
+
+@pytest.mark.parametrize(("name", "law", "goal"), [("constant", service, 5), ("lognormal", lognormal, 1)])
+def test_a_map_against_our_simulation(race, name, law, goal):
+    axes = {"arrivals": np.linspace(30, 150, 4)[:, None], "timeout": np.linspace(0.02, 0.2, 4)}
+    queues = fq.BulkServiceQueue(1, law, 32, 32, 1).over(**axes, n_jobs=1)
+    race(
+        f"batching server: 99th percentile over rate and timeout, {name} service",
+        lambda: queues.sojourn_time().ppf(0.99),
+        "our simulation, to within 1%",
+        lambda: simulated(queues).sojourn_time().ppf(0.99),
+        at_least=goal,
+        rtol=0.02,
+    )
+
+
 def test_heavy_load(race):
     work = "batching server: 99th percentile, capacity 256, load 0.999"
     race(work, lambda: p99(256, 0.999), "load 0.9", lambda: p99(256, 0.9), at_most=2)

@@ -14,6 +14,12 @@ SERVICES = [
     lambda mean: fq.Gamma(2.5, mean),
     lambda mean: fq.Mixture([0.5, 0.5], [mean, fq.Exponential(mean)]),
 ]
+SMOOTH_SERVICES = [
+    lambda mean: fq.LogNormal(mean, 0.2 * mean),
+    lambda mean: fq.Exponential(mean),
+    lambda mean: fq.Gamma(9.5, mean),
+    lambda mean: fq.Mixture([0.7, 0.3], [fq.Erlang(4, 0.7 * mean), fq.Erlang(6, 1.7 * mean)]),
+]
 
 
 def inference(n):
@@ -60,6 +66,30 @@ def timed_queue(rng, loads, services=SERVICES):
     means, law = random_means(rng, stream, capacity, rng.choice(loads)), services[rng.integers(len(services))]
     timeout = rng.choice([0.3 * means(capacity), means(capacity), 2.6 * means(capacity), threshold / stream.task_rate])
     return fq.BulkServiceQueue(stream, lambda n: law(means(n)), capacity, threshold, timeout, buffer)
+
+
+def poisson_queue(rng, loads, services, largest):
+    """One that the short route can take. Its sizes may share a law, and a small batch may be the slower."""
+    capacity, law = int(largest ** rng.random()) + 1, services[rng.integers(len(services))]
+    threshold, rate = int(rng.choice([1, rng.integers(1, capacity + 1), capacity])), rng.choice(loads) * capacity
+    slope, step = rng.choice([0, 0.5, -0.4]), rng.choice([1, 3])
+    timeout = [None, 0.03, 1, 2.7, threshold / rate][rng.integers(5)]
+
+    def service(n):
+        return law(1 - slope * ((capacity - n) // step * step) / capacity)
+
+    return fq.BulkServiceQueue(rate, service, capacity, threshold, timeout)
+
+
+def assert_the_routes_agree(queue):
+    assert queue._short_waits
+    for short, serving in ((queue.waiting_time(), False), (queue.sojourn_time(), True)):
+        general, quantile = queue._general_delay(serving), short.ppf(0.99)
+        x = np.append(quantile * np.array([0, 0.1, 0.3, 0.6, 1, 2]), (queue.timeout or 0) + np.array([0, 1]))
+        error = short.error + general.error
+        assert np.abs(short.sf(x) - general.sf(x)).max() <= error and short.error < 1e-10
+        assert abs(short.mean() - general.mean()) <= (1e-10 + error) * max(general.mean(), 1)
+        assert abs(quantile - general.ppf(0.99)) <= 1e-7 * quantile + 1e-11
 
 
 def assert_matches_the_chain(queue, twin, scale):

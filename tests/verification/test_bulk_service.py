@@ -4,12 +4,27 @@ import numpy as np
 import pytest
 from harness import assert_coverage, covers
 
-from bulk_service_cases import assert_matches_the_chain, erlang_queue_and_twin, timed_queue
+from bulk_service_cases import (
+    SERVICES,
+    SMOOTH_SERVICES,
+    assert_matches_the_chain,
+    assert_the_routes_agree,
+    erlang_queue_and_twin,
+    poisson_queue,
+    timed_queue,
+)
 
 
 @pytest.mark.parametrize("seed", range(100, 220))
 def test_erlang_services_against_the_chain(seed):
     assert_matches_the_chain(*erlang_queue_and_twin(np.random.default_rng(seed)))
+
+
+@pytest.mark.parametrize("seed", range(100, 200))
+def test_the_short_route_against_the_general_one(seed):
+    rng = np.random.default_rng(seed)
+    assert_the_routes_agree(poisson_queue(rng, [1e-3, 0.3, 0.7, 0.95, 0.9999], SERVICES[:1], 300))
+    assert_the_routes_agree(poisson_queue(rng, [0.01, 0.3, 0.6], SMOOTH_SERVICES, 8))
 
 
 @pytest.mark.parametrize("seed", range(90))

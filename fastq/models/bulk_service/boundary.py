@@ -19,7 +19,7 @@ from fastq._value import lazy
 from fastq.distributions.tabulated import WORST_ERROR
 from fastq.errors import AccuracyError
 from fastq.models.bulk_service.ladder import BufferedRuns, Ladder, Leftovers
-from fastq.models.bulk_service.lookback import ConstantLookback, Starts, levels_within
+from fastq.models.bulk_service.lookback import ConstantLookback, Starts, levels_within, snap
 from fastq.models.bulk_service.server import Server
 from fastq.models.bulk_service.ticks import clipped, padded, product
 from fastq.numerics.arrays import EPSILON, tail_sums
@@ -181,7 +181,8 @@ def solve(server: Server) -> Boundary:
         moved = np.abs(coarse.batches - fine.batches).sum() / fine.batches.sum()
         return float(moved + abs(coarse.mean_waiting / fine.mean_waiting - 1))
 
-    boundary, error = refined(server, lambda grid: Boundary(server, runs, freed_within_timeout(grid)), gap)
+    reach = float(snap(server, snap(server, timeout))[0])
+    boundary, error = refined(server, lambda grid: Boundary(server, runs, freed_within_timeout(grid)), gap, reach)
     boundary.error += error
     return _checked(boundary, WORST_CONVERGED)
 

@@ -48,15 +48,15 @@ class Runs:
         in_slices(blocks.fold, length - c, len(arrived) * c, self.folded, falls)
         """[g]: the ends of the run that follows such a service, and from c on its starts at new lows."""
         self.rises = self.folded[0, c:]
+        self._factor = 1 / (1 - self.rises[None, :1]), self.rises[None, 1:].copy()
         self.escape = station.spare / float(falls[0] @ np.arange(c, 0, -1.0))
         """1 less the sum of R, by Wald's identity."""
         self.error = (abs(1 - self.rises.sum() - self.escape) + 2 * EPSILON) / self.escape + 20 * change
 
-    def renewed(self, tables: Floats, length: int) -> Floats:
-        """Each row times (I - R)^-1, on so many counts."""
-        out, stays = np.zeros((len(tables), length)), 1 / (1 - self.rises[None, :1])
-        out[:, : tables.shape[1]] = tables[:, :length]
-        in_slices(blocks.renew, length, len(out) * len(self.rises), out, stays, self.rises[None, 1:] * 1.0)
+    def renewed(self, table: Floats, length: int) -> Floats:
+        """Times (I - R)^-1, on so many counts."""
+        out = padded(table, length)
+        in_slices(blocks.renew, length, len(self.rises), out[None], *self._factor)
         return out
 
     @lazy
@@ -96,7 +96,7 @@ class Chain:
         following[:, low] += runs.folded[:, :low].sum(axis=1) - late.sum(axis=1)
         np.maximum(following, 0.0, out=following)
         laws = len(following)
-        steps = totals_at(np.add.outer(np.arange(laws) * laws, law_of).ravel(), following.ravel(), laws * laws)
+        steps = totals_at((np.arange(0, laws * laws, laws)[:, None] + law_of).ravel(), following.ravel(), laws * laws)
         starts = long_run_visits(steps.reshape(laws, laws), np.ones(laws))
 
         batches, ends = starts @ following, starts @ runs.folded
@@ -108,12 +108,12 @@ class Chain:
         """e by service law; nu under c, and then the starts at new lows; the sum of L."""
         self.shares = np.bincount(law_of, tasks / served)
         """Of the tasks, by the law that serves them."""
-        self.timed = np.zeros((3, low))
+        late, self.timed = self.starts @ late, np.zeros((3, low))
+        """Theta(T), and [Xi]_n at y = 0 and at y = T."""
         if crossings:
-            self.timed[0] = self.starts @ freed
-            self.timed[1] = np.arange(low) * (self.starts @ late)
+            self.timed[0], self.timed[1] = self.starts @ freed, np.arange(low) * late
             self.timed[2] = (np.arange(low) * self.timed[0]) @ in_timeout
-        self.dormant = np.cumsum(self.ends[:low] - self.starts @ late).clip(0) / rate
+        self.dormant = np.maximum((self.ends[:low] - late).cumsum(), 0.0) / rate
         busy = self.starts @ station.means + self.full * station.means[0]
         self.error = runs.error + 2 * abs(float(rate * (busy + self.dormant.sum())) - 1) + 32 * EPSILON
 
@@ -133,10 +133,13 @@ class Chain:
             ending = runs.arrived[:, : k * c + 1]
             passed[:, first : first + ending.shape[1]] -= chance * ending
         passed = np.cumsum(passed, axis=1)
-        left = runs.renewed(runs.folded[:, c:], zero + low)
-        freed = arrived[:, zero:] + left @ _toeplitz(arrived[0], zero + low, zero, low)
-        freed[:, 0] = 0.0
-        freed[:, 1] += runs.folded[:, 0] + passed[:, zero] + left[:, : zero + 1] @ passed[0, ::-1]
+        # L is the starts at new lows times (I - R)^-1, and it is cheaper to put that factor on the full service's row.
+        lows = runs.folded[:, c : c + zero + low]
+        behind = _toeplitz(runs.renewed(arrived[0], zero + low), lows.shape[1], zero, low)
+        freed = arrived[:, zero:] + lows @ behind
+        freed[:, 0], lows = 0.0, lows[:, : zero + 1]
+        through = runs.renewed(passed[0], zero + 1)[::-1][: lows.shape[1]]
+        freed[:, 1] += runs.folded[:, 0] + passed[:, zero] + lows @ through
         return freed
 
     def mean(self, serving: bool) -> float:
@@ -150,8 +153,9 @@ class Chain:
 
     def left(self, length: int) -> Floats:
         """The tail sums of L, on so many counts."""
-        rises = padded(self.runs.rises[1:], len(self.runs.rises))
-        return self.runs.renewed(tail_sums(self.ends[self.station.capacity :] + self.full * rises)[None], length)[0]
+        entering = self.ends[self.station.capacity :].copy()
+        entering[:-1] += self.full * self.runs.rises[1:]
+        return self.runs.renewed(tail_sums(entering), length)
 
     @lazy
     def rule(self) -> tuple[Floats, Ints, float, float]:
@@ -176,4 +180,5 @@ def poisson_rows(means: Floats, length: int) -> Floats:
 
 def _toeplitz(terms: Floats, rows: int, offset: int, columns: int) -> Floats:
     """[i, j] is terms[offset + j - i], or 0 before the first."""
-    return np.append(np.zeros(rows), terms)[np.add.outer(np.arange(rows + offset, offset, -1), np.arange(columns))]
+    line = np.concatenate([np.zeros(rows), terms])
+    return np.ndarray((rows, columns), float, line, 8 * (rows + offset), (-8, 8)).copy()

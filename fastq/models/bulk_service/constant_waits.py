@@ -10,6 +10,7 @@ import numpy as np
 from fastq._value import lazy, remembered
 from fastq.models.bulk_service.chain import Chain, Crossings, Runs, poisson_rows, time_to_fill
 from fastq.models.bulk_service.server import Station
+from fastq.models.bulk_service.ticks import padded
 from fastq.numerics.arrays import EPSILON
 from fastq.numerics.budget import in_slices
 from fastq_kernels.arrays import Floats
@@ -28,6 +29,7 @@ _MOST_WORK = 2e9
 
 class ConstantWaits:
     end = math.inf
+    _tabulated: tuple[float, tuple[Floats, ...]] = 0.0, ()
 
     @classmethod
     def solve(cls, station: Station) -> "ConstantWaits | None":
@@ -44,18 +46,19 @@ class ConstantWaits:
         runs = Runs(station, arrived)
         self.chain = Chain(station, runs, self._crossings(runs) if station.timeout < math.inf else None)
         self._order = np.argsort(-station.means)
-        self._lengths = np.append(station.means[self._order], 0.0)
+        self._lengths = padded(station.means[self._order], len(station.laws) + 1)
 
     def _crossings(self, runs: Runs) -> Crossings:
         station, c = self._station, self._station.capacity
         last, left = divmod(station.timeout, self._full)
         levels = runs.levels(last)
         early = station.means - (left + (last - np.arange(levels)[:, None]) * self._full)
+        within = early > 0
         arrived = np.zeros((len(station.laws), (levels - 1) * c + station.threshold))
-        for k, row in enumerate(early):
-            if len(laws := np.flatnonzero(row > 0)):
-                arrived[laws, (levels - 1 - k) * c :] += poisson_rows(self._rate * row[laws], k * c + station.threshold)
-        return Crossings(np.ones(levels), (early > 0) * 1.0, arrived)
+        for k in np.flatnonzero(within.any(axis=1)).tolist():
+            rows = poisson_rows(self._rate * early[k, within[k]], k * c + station.threshold)
+            arrived[within[k], (levels - 1 - k) * c :] += rows
+        return Crossings(np.ones(levels), within * 1.0, arrived)
 
     @lazy
     def error(self) -> float:
@@ -65,6 +68,7 @@ class ConstantWaits:
         """Of the wait, or with `serving` of the sojourn."""
         if (last := max(x.tolist())) < _NEAR * self._full:
             return self._sf(x, last, serving)
+        x = np.minimum(x, self._horizon + 1e18 * self._full)
         back = np.ceil((x - self._horizon) / self._full).clip(0)
         near = (x - back * self._full).clip(0, self._horizon)
         fall = min(self.chain.runs.decay * self._station.capacity, 2 * _UNDERFLOW)
@@ -72,7 +76,10 @@ class ConstantWaits:
 
     def _sf(self, x: Floats, last: float, serving: bool) -> Floats:
         terms, out = self._sojourn_terms if serving else self._wait_terms, np.empty(len(x))
-        tables, c = self._tables(self._levels_for(last)), self._station.capacity
+        (reach, tables), c = self._tabulated, self._station.capacity
+        if last >= reach:  # no term depends on a table's length, so the longest so far will do
+            tables = self._tables(levels := self._levels_for(last))
+            self._tabulated = levels * self._full, tables
         work = c * (100.0 * len(terms) + 4 * c)
         in_slices(poisson_bulk.constant_sf, len(x), work, x, out, terms, *tables, *self.chain.rule, self._full)
         return out
@@ -90,7 +97,7 @@ class ConstantWaits:
         return terms[self.chain.shares > _RARE]
 
     def _levels_for(self, time: float) -> int:
-        """A power of 2, so that few tables are made. No term of one depends on its length."""
+        """A power of 2, so that few tables are made."""
         levels = int(time // self._full) + 1
         if levels > _NEAR:
             runs = self.chain.runs
@@ -105,7 +112,7 @@ class ConstantWaits:
         knots[:-1, 0] = chain.starts[self._order]
         knots[self._order.argmin()] += left
         gaps = self._rate * (self._lengths[:-1] - self._lengths[1:])
-        in_slices(poisson_bulk.join_knots, len(gaps), (gaps.mean() + 25) * len(left), knots, gaps)
+        in_slices(poisson_bulk.join_knots, len(gaps), (gaps[-1] + 25) * len(left), knots, gaps)
         return knots, self._lengths, chain.ends[0] + left[1::c] + np.cumsum(knots[-1, 1::c] - left[1::c])
 
     @lazy

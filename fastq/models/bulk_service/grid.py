@@ -14,14 +14,14 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.polynomial import legendre
 
-from fastq._late import fft, special
+from fastq._late import fft
 from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws.durations import AtomDuration, DurationLaw
 from fastq.laws.transforms import DurationTransform, accurate_sf
-from fastq.models.bulk_service.server import Server
+from fastq.models.bulk_service.server import Server, require_seconds
 from fastq.numerics.arrays import tails
-from fastq.numerics.budget import require_terms, require_work
+from fastq.numerics.budget import require_terms
 from fastq.numerics.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq_kernels.arrays import Floats
 
@@ -34,27 +34,51 @@ MOST_PANELS = 4096
 
 _MOST_TICKS = 16
 """In a panel."""
-_BLOCK = 16
-"""Panels that share one matrix product."""
 _AFFORDABLE = 1.5e9
+"""Operations, each of about a nanosecond."""
+_GOOD_ENOUGH = ((1e-6, 1e8), (1e-4, 3e8), (math.inf, _AFFORDABLE))
+"""An error that is accepted once a grid has taken so much work, since the next would take twice that."""
 
 
 class Grid:
-    """Panels of `width`, as far as `end`. What a law has beyond that is left out."""
+    """Panels of `width`, as far as `end`. What a law has beyond that is left out.
 
-    def __init__(self, server: Server, width: float, end: float, left_out: float) -> None:
+    The first grid of a refinement has panels of `unit`, which each later one divides.
+    """
+
+    is_short = False
+    """Whether it stops early, and takes the rest of the laws from `Server.outlasting`."""
+
+    def __init__(self, server: Server, width: float, unit: float, end: float, left_out: float) -> None:
         self.left_out = left_out
         """The share of a mean service that lies past the end."""
-        self.server, self.width, self.panels = server, width, int(end / width * (1 + 1e-12)) + 1
+        self.server, self.width, self.unit, self.panels = server, width, unit, int(end / width * (1 + 1e-12)) + 1
         self.mean = server.ticks.rate * width
         self.order = 2 * DEGREES + math.ceil(1.25 * self.mean)
         self.work = 0.0
         """The operations spent on this grid, which users of it add to."""
-        require_terms(len(server.laws) * self.panels * self.order, "The grid in time for this service")
+
+    def spend(self, work: float) -> None:
+        """The first grid answers for the second too, which must follow and takes twice as long."""
+        self.work += work
+        require_seconds(1e-9 * self.work * (4 if self.width == self.unit else 1.5), "The grid in time for this service")
+
+    def until(self, time: float) -> "Grid":
+        """The panels that are needed for F up to this time."""
+        end = (time // self.unit + 1) * self.unit if time < math.inf else time
+        if not end < (self.panels - 1) * self.width:
+            return self
+        short = Grid(self.server, self.width, self.unit, end - self.width / 2, self.left_out)
+        short.is_short = True
+        if "masses" in vars(self):
+            vars(short)["masses"] = self.masses[:, : short.panels]
+        return short
 
     @lazy
     def masses(self) -> Floats:
         """[law, panel, node]: weights at Gauss nodes that have the same moments as the law has within the panel."""
+        require_terms(len(self.server.laws) * self.panels * self.order, "The grid in time for this service")
+        self.spend(len(self.server.laws) * (1e6 + 40.0 * self.panels * self.order))
         return np.array([self._masses(law, self.order) for law in range(len(self.server.laws))])
 
     def masses_of_sum(self, count: int, panels: int) -> Floats:
@@ -79,13 +103,21 @@ class Grid:
             np.add.at(moments, panels[panels < self.panels], values[panels < self.panels])
             return moments
         bounds: Any = np.arange(self.panels + 1, dtype=float) * self.width
-        edges: Floats = np.union1d(bounds, part.edges().clip(0, bounds[-1]))
-        above = accurate_sf(law, bounds)
-        panels = (np.searchsorted(bounds, edges[:-1], "right") - 1).clip(0, self.panels - 1)
-        nodes, weights = gauss_panels(edges[:-1], edges[1:], order // 2 + 6)
-        areas = (accurate_sf(law, nodes) - above[panels + 1, None]) * weights * 2 / self.width
-        values = legendre.legvander(2 * (nodes / self.width - panels[:, None]) - 1, order - 2)
-        np.add.at(moments, panels, np.einsum("pn,pnd->pd", areas, values) @ legendre.legder(np.eye(order)))
+        own, above, (nodes, shares) = self.server.edges(part), accurate_sf(law, bounds), unit_rule(order // 2 + 6)
+        reach = min(int(own[-1] / self.width) + 1, self.panels)
+        areas = accurate_sf(law, bounds[:reach, None] + self.width * nodes) - above[1 : reach + 1, None]
+        moments[:reach] = (2 * shares * areas) @ _slopes_at_nodes(order)
+
+        # The panels that hold an edge of the law's own are taken again, in pieces.
+        own = own[own < bounds[-1]]
+        split = np.unique(np.searchsorted(bounds, own, "right") - 1)
+        left: Floats = np.union1d(own, bounds[split])
+        panels = np.searchsorted(bounds, left, "right") - 1
+        x, weights = gauss_panels(left, np.minimum(np.append(left[1:], math.inf), bounds[panels + 1]), len(nodes))
+        pieces = (accurate_sf(law, x) - above[panels + 1, None]) * weights * 2 / self.width
+        terms = legendre.legvander(2 * (x / self.width - panels[:, None]) - 1, order - 2)
+        moments[split] = 0.0
+        np.add.at(moments, panels, np.einsum("pn,pnd->pd", pieces, terms) @ _slopes(order))
         return moments - np.outer(np.diff(above), (-1.0) ** np.arange(order))
 
     @lazy
@@ -93,62 +125,13 @@ class Grid:
         """The blocks that turn g(y) into E g(y - S), for a full service S."""
         return toeplitz(self.masses[0], DEGREES)
 
-    def ticks_left(self, vectors: Floats, basis: Floats, kept: int) -> Floats:
-        """[panel, degree, output] of the sum over laws g and ticks i of w_g(r)(i) vectors[g] @ basis[i].
-
-        w_g(r)(i) is the chance that a service of law g has had i ticks when r of it is left. Only the first panels
-        are `kept`.
-        """
-        within, through = self._ticks_within
-        joining = np.einsum("gpn,gc->pnc", self.masses, vectors, optimize=True)
-        length, channels, outputs = basis.shape
-        span, kept = len(through), min(kept, self.panels)
-        work = length * channels * DEGREES * (kept * outputs / 32 + self.panels * span / 8)
-        self.work += work + self.panels * 2e5
-        require_work(work, "The grid in time for this service")
-        require_terms(kept * DEGREES * outputs, "The grid in time for this service")
-        out, state, live = np.empty((kept, DEGREES, outputs)), np.zeros((2 * span + length, channels)), 0
-        windows = np.lib.stride_tricks.sliding_window_view(state, span, axis=0)
-        block = np.zeros((_BLOCK, DEGREES, length, channels))
-        for panel in range(self.panels - 1, -1, -1):
-            elapsed = self.mean * (self.panels - panel)
-            live = min(max(int(elapsed + 10 * math.sqrt(elapsed)) + 20, span), length)
-            weights = (windows[:live].reshape(-1, span) @ through[::-1]).reshape(live, channels, -1)
-            weights[:span] += np.einsum("nc,nid->icd", joining[panel], within)[:live]
-            state[span - 1 : span - 1 + live] = weights[:, :, -1]
-            block[panel % _BLOCK, :, :live] = weights[:, :, :-1].transpose(2, 0, 1)
-            if panel % _BLOCK == 0 and panel < kept:
-                rows = out[panel : panel + _BLOCK].reshape(-1, outputs)
-                rows[:] = block[:, :, :live].reshape(-1, live * channels)[: len(rows)] @ basis[:live].reshape(
-                    -1, outputs
-                )
-        return out
-
-    @lazy
-    def _ticks_within(self) -> tuple[Floats, Floats]:
-        """[node, i, degree] for a service that ends at a node, then [i, degree] for one that outlasts the panel.
-
-        After the degrees comes the value at the panel's start.
-        """
-        counts = np.arange(int(self.mean + 9 * math.sqrt(self.mean)) + 16)
-
-        def poisson(shares: Floats) -> Floats:
-            means = self.mean * shares[..., None]
-            return np.exp(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
-
-        ends = np.append(unit_rule(self.order)[0], 1.0)
-        nodes, weights = gauss_panels(np.zeros(len(ends)), ends, self.order)
-        terms = np.einsum("eni,end->eid", poisson(ends[:, None] - nodes), _projection(nodes, weights, DEGREES))
-        terms = np.concatenate([terms, poisson(ends)[:, :, None]], axis=2)
-        return terms[:-1], terms[-1]
-
     def summed(self, terms: Floats, panels: int) -> Floats:
         """The sum over k of E terms[k](y - tau_k), on so many panels. Levels are paired off, again and again."""
         shift, terms = self.shift, terms[:, :panels]
         while len(terms) > 1:
             length = min(terms.shape[1] + len(shift) - 1, panels)
             require_terms(len(terms) * length * terms[0, 0].size / 2, "The grid in time for this service")
-            self.work += 150.0 * len(terms) * length * terms[0, 0].size
+            self.spend(150.0 * len(terms) * length * terms[0, 0].size)
             paired = np.zeros(((len(terms) + 1) // 2, length, *terms.shape[2:]))
             paired[:, : terms.shape[1]] = terms[::2]
             paired[: len(terms) // 2] += convolved(shift, terms[1::2], length)
@@ -191,10 +174,20 @@ def convolved(blocks: Floats, terms: Floats, length: int) -> Floats:
     return fft.irfft(fft.rfft(blocks, size, axis=0) @ fft.rfft(terms, size, axis=1), size, axis=1)[:, :length]
 
 
-def _projection(nodes: Floats, weights: Floats, degrees: int) -> Floats:
+def projection(nodes: Floats, weights: Floats, degrees: int) -> Floats:
     values: Any = legendre.legvander(2 * nodes - 1, degrees - 1)
     values *= weights[..., None] * (2 * np.arange(degrees) + 1)
     return values
+
+
+@cache
+def _slopes(order: int) -> Floats:
+    return legendre.legder(np.eye(order)).astype(np.float64)
+
+
+@cache
+def _slopes_at_nodes(order: int) -> Floats:
+    return legendre.legvander(2 * unit_rule(order // 2 + 6)[0] - 1, order - 2) @ _slopes(order)
 
 
 @cache
@@ -205,18 +198,23 @@ def _shifts(order: int, degrees: int) -> tuple[Floats, Floats]:
     def blocks(left: Floats, right: Floats, lag: int) -> Floats:
         nodes, weights = gauss_panels(left, right, degrees)
         moved = legendre.legvander(2 * (nodes - shifts[:, None] + lag) - 1, degrees - 1)
-        return np.einsum("snd,sne->sde", _projection(nodes, weights, degrees), moved)
+        return np.einsum("snd,sne->sde", projection(nodes, weights, degrees), moved)
 
     return blocks(shifts, np.ones(order), 0), blocks(np.zeros(order), shifts, 1)
 
 
-def refined(server: Server, solve: Callable[[Grid], T], gap: Callable[[T, T], float]) -> tuple[T, float]:
-    """Halve the panels until two grids agree or the next is too dear. Gives the last result and its error."""
-    width, end, left_out = _first_grid(server)
-    result, error = solve(Grid(server, width, end, left_out)), math.inf
+def refined(
+    server: Server, solve: Callable[[Grid], T], gap: Callable[[T, T], float], reach: float = math.inf
+) -> tuple[T, float]:
+    """Halve the panels until two grids agree or the next is too dear. Gives the last result and its error.
+
+    `solve` needs F only as far as `reach`.
+    """
+    width, end, left_out = _first_grid(server, reach)
+    unit, result, error = width, solve(Grid(server, width, width, end, left_out).until(reach)), math.inf
     while True:
         width /= 2
-        grid = Grid(server, width, end, left_out)
+        grid = Grid(server, width, unit, end, left_out).until(reach)
         try:
             finer = solve(grid)
         except TooLargeError:
@@ -226,21 +224,23 @@ def refined(server: Server, solve: Callable[[Grid], T], gap: Callable[[T, T], fl
         # Near a kink that is off the grid, one gap may be small by luck.
         change = 2 * gap(result, finer)
         result, error = finer, change if change < TOLERANCE or error == math.inf else max(2 * change, error / 16)
-        if error < max(TOLERANCE, left_out) or 2 * grid.panels > MOST_PANELS or grid.work > _AFFORDABLE:
+        good = any(error < worst and grid.work > work for worst, work in _GOOD_ENOUGH)
+        if good or error < max(TOLERANCE, left_out) or 2 * grid.panels > MOST_PANELS:
             break
     return result, error + left_out
 
 
-def _first_grid(server: Server) -> tuple[float, float, float]:
+def _first_grid(server: Server, reach: float) -> tuple[float, float, float]:
     """The width, where the laws are cut, and the share of a mean service that lies past that."""
     parts = [part for parts in server.transforms for _, part in parts]
     smooth = [part for part in parts if not isinstance(part.law, AtomDuration)]
     spreads = [2 * math.sqrt(part.law.var) for part in smooth]
     width = min(_MOST_TICKS / server.ticks.rate, server.scale, max(min(spreads, default=math.inf), server.scale / 16))
-    excess = [_excess(part) for part in smooth if part.law.high == math.inf]
+    excess = [_excess(server, part) for part in smooth if part.law.high == math.inf]
     bounded = max([part.law.high for part in parts if part.law.high < math.inf], default=0.0)
     for left_out in 10.0 ** np.arange(-13, -5):
-        end = max([bounded] + [edges[min((areas > left_out).sum(), len(edges) - 1)] for edges, areas in excess])
+        last = max([bounded] + [edges[min((areas > left_out).sum(), len(edges) - 1)] for edges, areas in excess])
+        end = min(last, reach + width)
         levels = 2 * end * server.stream.task_rate / server.capacity + 1
         if end < width * MOST_PANELS / 8 and (end / width) * end * server.ticks.rate * levels < _AFFORDABLE / 8:
             break
@@ -254,12 +254,12 @@ def _first_grid(server: Server) -> tuple[float, float, float]:
         if step := common_step(laws, 2 * end / MOST_PANELS):
             width = step / math.ceil(step / width - 1e-9)
             break
-    return width, end, float(left_out) * bool(excess)
+    return width, last, float(left_out) * bool(excess)
 
 
-def _excess(part: DurationTransform) -> tuple[Floats, Floats]:
+def _excess(server: Server, part: DurationTransform) -> tuple[Floats, Floats]:
     """Times, and the share of the law's mean that lies past each."""
-    edges = part.edges()
+    edges = server.edges(part)
     nodes, weights = gauss_panels(edges[:-1], edges[1:])
     return edges[1:], tails((accurate_sf(part.law, nodes) * weights).sum(axis=1)) / part.law.mean
 

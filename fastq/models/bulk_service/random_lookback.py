@@ -1,13 +1,14 @@
 """The sums of `lookback` for random service times, on a `Grid`.
 
-F(r) is a sum over ticks: the chance of i ticks by the time that r is left, times the starts moved on by i ticks. Only
-the few numbers of each table that the sums need are kept. Far out, Phi falls by the same factor in equal times.
+Only the few numbers of each table F(r) that the sums need are kept.
+Far out, Phi falls by the same factor in equal times.
 """
 
 import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from fastq._late import fft
 from fastq._value import lazy
@@ -15,12 +16,13 @@ from fastq.errors import TooLargeError
 from fastq.laws.durations import AtomDuration, DurationLaw, GammaDuration
 from fastq.laws.transforms import accurate_sf
 from fastq.models.bulk_service import lookback
-from fastq.models.bulk_service.grid import DEGREES, MOST_PANELS, Grid, convolved, toeplitz
+from fastq.models.bulk_service.grid import DEGREES, Grid, convolved, toeplitz
 from fastq.models.bulk_service.ladder import Leftovers
 from fastq.models.bulk_service.lookback import Starts, held_level, last_level, levels_within, snap
+from fastq.models.bulk_service.serving import Serving
 from fastq.models.bulk_service.ticks import padded
-from fastq.numerics.arrays import tail_sums, totals_at
-from fastq.numerics.budget import require_terms, require_work
+from fastq.numerics.arrays import tail_sums, tails, totals_at
+from fastq.numerics.budget import require_terms
 from fastq.numerics.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq_kernels.arrays import Floats
 
@@ -33,6 +35,9 @@ class RandomLookback:
     def __init__(self, grid: Grid, starts: Starts) -> None:
         self._grid, self._server, self._starts = grid, grid.server, starts
         server, width = grid.server, grid.width
+        if server.buffer is not None and held_level(server) >= 0:  # counted first, so that a refusal is quick
+            room, m = server.buffer % server.capacity + 1, server.phases
+            grid.spend(grid.panels * grid.order * m * room * (2.0 * room * m + 10 * server.ticks.terms))
         self._total, self._period, self._fall, self.error = self._backlog()
         self._end = len(self._total) * width
         self._width = server.capacity if len(server.laws) > 1 else server.threshold
@@ -64,11 +69,16 @@ class RandomLookback:
             reach = min(reach, server.ticks.reach(int(1.2 * grid.mean * grid.panels) + 50))
         levels = int(min(last_level(server, self._starts), (length + reach) // c + 2))
 
-        def beyond(tables: Floats) -> Floats:
-            above = np.cumsum(tables[:, :0:-1].sum(axis=2), axis=1)[:, ::-1]
-            return padded(above.T, levels * c).T.reshape(len(tables), levels, c).sum(axis=2)
+        ramps = np.repeat(np.column_stack([np.ones(c), np.arange(c)]), server.phases, axis=0)
 
-        terms = _while_serving(grid, self._starts, levels * c, beyond).transpose(2, 0, 1)[..., None]
+        def beyond(tables: Floats) -> Floats:
+            """[table, k]: the sum of min(j, c) times the count k c + j."""
+            whole, sums = tables.shape[1] // c, np.zeros((len(tables), levels + 2, 2))
+            sums[:, :whole] = tables[:, : whole * c].reshape(len(tables), whole, len(ramps)) @ ramps
+            sums[:, whole] = tables[:, whole * c :].reshape(len(tables), -1) @ ramps[: tables[0, whole * c :].size]
+            return (c * tails(sums[:, :, 0]) + sums[:, :, 1])[:, :levels]
+
+        terms = Serving(grid, self._starts, levels * c).reduced(beyond).transpose(2, 0, 1)[..., None]
         rate = float(np.linalg.eigvals(server.stream.tilted(left.decay)).real.max()) if left.has_tail else math.inf
         full = server.laws[0]
         atoms = np.round(np.concatenate([getattr(part, "values", [0]) for _, part in full.parts]) / grid.width)
@@ -176,11 +186,17 @@ class RandomLookback:
         assert server.buffer is not None
         c, m, level, panels = server.capacity, server.phases, held_level(server), len(self._total)
         room = server.buffer % c + 1
-        tables = _while_serving(grid, self._starts, server.buffer, lambda x: x[:, -room:].reshape(len(x), -1))
+        first = level * c
+
+        def last_counts(tables: Floats) -> Floats:
+            return padded(tables[:, first:].swapaxes(0, 1), room).swapaxes(0, 1).reshape(len(tables), -1)
+
+        tables = Serving(grid, self._starts, server.buffer).reduced(last_counts)
         order = grid.order
         nodes = (np.arange(grid.panels)[:, None] + unit_rule(order)[0]).ravel() * grid.width
-        tagged = grid.values(tables, nodes, nodes).reshape(-1, room, m) * np.arange(room)[:, None]
-        require_work(len(nodes) * m * (room**2 * m + 40 * room * ticks.terms), "The delay under this random service")
+        tagged = (legendre.legvander(2 * unit_rule(order)[0] - 1, DEGREES - 1) @ tables).reshape(
+            -1, room, m
+        ) * np.arange(room)[:, None]
         moved = np.zeros(tagged.shape)
         for a, unit in enumerate(np.eye(m)):
             later = ticks.after(unit[None], nodes, room, hold=True)
@@ -199,7 +215,7 @@ class RandomLookback:
         columns = ticks.backward.after(np.ones((1, m)), nodes, c).reshape(*masses.shape, c, m)
         shape = (fft.next_fast_len(len(masses) + len(terms) + 1), c + room)
         require_terms(shape[0] * shape[1] * DEGREES**2 / 2, "The delay under this random service")
-        grid.work += 100.0 * m * shape[0] * shape[1] * DEGREES**2
+        grid.spend(100.0 * m * shape[0] * shape[1] * DEGREES**2)
         spectrum = 0.0
         for a in range(m):
             blocks = toeplitz((columns[..., a] * masses[:, :, None]).transpose(0, 2, 1), DEGREES)
@@ -223,14 +239,11 @@ def freed_within_timeout(grid: Grid) -> Callable[[Starts], Floats]:
     server = grid.server
 
     def freed(starts: Starts) -> Floats:
-        work = grid.work
         time = np.array([min(server.timeout, (last_level(server, starts) + 1) * grid.panels * grid.width)])
         marks = snap(server, time)
         panels = int(marks[0] // grid.width) + 1
         levels = int(min(levels_within(server, panels * grid.width), last_level(server, starts))) + 1
-        table = _tables(grid, starts, panels, 1, levels)[1]
-        grid.work = work + (grid.work - work) * 3  # this is called some tens of times, at a cost that users feel
-        return grid.values(table, time, marks)[0]
+        return grid.values(_tables(grid, starts, panels, 1, levels)[1], time, marks)[0]
 
     return freed
 
@@ -241,17 +254,16 @@ def _tables(grid: Grid, starts: Starts, panels: int, width: int, levels: int) ->
     kept = max(width, low)
 
     def near(tables: Floats) -> Floats:
-        whole = np.zeros((len(tables), levels * c, m))
-        whole[:, : tables.shape[1]] = tables[:, : levels * c]
-        parts = [whole.reshape(len(tables), levels, c, m)[:, :, :kept]]
+        filled = np.zeros((len(tables), levels * c, m))
+        filled[:, : tables.shape[1]] = tables[:, : levels * c]
+        parts = [filled.reshape(len(tables), levels, c, m)[:, :, :kept]]
         if low > 1:
-            parts.append(lookback.crossing_groups(server, whole, np.arange(levels) * c))
+            parts.append(lookback.crossing_groups(server, filled, np.arange(levels) * c))
         return np.concatenate(parts, axis=2).reshape(len(tables), -1)
 
-    terms = _while_serving(
-        grid, starts, levels * c, near, server.buffer is not None, panels if low == 1 else grid.panels
-    )
-    terms = terms.reshape(len(terms), DEGREES, levels, -1, m)
+    whole, grid = grid, grid.until((panels - 0.5) * grid.width)
+    serving = Serving(grid, starts, levels * c, hold=False)  # no term reads a full buffer
+    terms = serving.reduced(near).reshape(grid.panels, DEGREES, levels, -1, m)
     terms[:, :, :, 0] = 0
     if server.buffer is not None:
         terms[:, :, -(-server.buffer // c) :] = 0
@@ -263,37 +275,19 @@ def _tables(grid: Grid, starts: Starts, panels: int, width: int, levels: int) ->
         flat = tables.transpose(2, 0, 1, 3, 4).reshape(levels, len(tables), DEGREES, -1)
         return grid.summed(flat, panels).reshape(panels, DEGREES, -1, m)
 
-    ends = summed(ends) if width > 1 else np.zeros((panels, DEGREES, 1, m))
-    if low == 1:
-        return ends, np.zeros((panels, DEGREES, 1, m))
-    # Each term tends to a constant, so its changes from panel to panel are summed, which come to an end.
-    freed = np.diff(terms[:, :, :, :low] - grid.beyond(terms[:, :, :, kept:]), axis=0, prepend=0.0, append=0.0)
-    freed[0, 0] += lookback.settled_terms(server, starts, levels)
-    freed[0, 0, 0] += lookback.into_empty_queue(server, starts)
-    return ends, np.cumsum(summed(freed), axis=0)
-
-
-def _while_serving(
-    grid: Grid,
-    starts: Starts,
-    top: int,
-    reduce: Callable[[Floats], Floats],
-    hold: bool = True,
-    panels: int = MOST_PANELS**2,
-) -> Floats:
-    """[panel, degree, output]: `reduce`, which is linear, of F on the counts up to `top`."""
-    server, m = grid.server, grid.server.phases
-    top = min(top, top if server.buffer is None else server.buffer)
-    elapsed = grid.mean * grid.panels
-    count = min(int(elapsed + 10 * math.sqrt(elapsed)) + 30, server.during.shape[1])
-    require_work(count * (m + 1.0) * top * server.ticks.terms, "The delay under this random service")
-    channels = []
-    for table in (*np.eye(m)[:, None], starts.left.between(0, top)):
-        chunks = []
-        for _, powers in server.ticks.powers(table, count, top + 1, hold):
-            chunks.append(reduce(powers))
-            require_terms(len(chunks) * chunks[0].size * m, "The delay under this random service")
-        channels.append(np.concatenate(chunks))
-    length = max(map(len, channels))
-    vectors = np.column_stack([starts.by_law, np.arange(len(server.laws)) == 0])
-    return grid.ticks_left(vectors, np.stack([padded(channel, length) for channel in channels], axis=1), panels)
+    ends, freed = summed(ends) if width > 1 else np.zeros((panels, DEGREES, 1, m)), np.zeros((panels, DEGREES, 1, m))
+    if low > 1:
+        freed = terms[:, :, :, :low] - grid.beyond(terms[:, :, :, kept:])
+        if grid.is_short:
+            past = lookback.crossing_groups(
+                server, padded(serving.time_past_end(), levels * c)[None], np.arange(levels) * c
+            )[0]
+            past[levels if server.buffer is None else -(-server.buffer // c) :] = 0
+            freed[:, 0] -= past
+        # Each term tends to a constant, so its changes from panel to panel are summed, which come to an end.
+        freed = np.diff(freed, axis=0, prepend=0.0, append=0.0)
+        freed[0, 0] += lookback.settled_terms(server, starts, levels)
+        freed[0, 0, 0] += lookback.into_empty_queue(server, starts)
+        freed = np.cumsum(summed(freed), axis=0)
+    whole.work += 0.0 if grid is whole else grid.work
+    return ends, freed

@@ -1,17 +1,14 @@
 """The wait and the sojourn as the distributions that users hold."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
-from fastq._late import optimize
-from fastq._value import lazy, remembered
+from fastq._value import lazy
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.far_tail import Edge
-from fastq.distributions.quantiles import interpolate_draws, solve_continuous
+from fastq.distributions.quantiles import interpolate_draws, search_tail, solve_continuous
 from fastq.laws import DurationLaw
 from fastq.laws.cuts import refuse_too_rare
 from fastq.laws.durations import AtomDuration, constant
@@ -20,6 +17,7 @@ from fastq.models.bulk_service.boundary import Boundary
 from fastq.models.bulk_service.curve import Curve
 from fastq.models.bulk_service.delay import WHOLE, Waits
 from fastq.models.bulk_service.lookback import snap
+from fastq.models.bulk_service.server import Station
 from fastq.numerics.quadrature import gauss_panels
 from fastq_kernels.arrays import Complexes, Floats
 
@@ -88,7 +86,7 @@ class Delay(ContinuousDistribution):
         """The sf as polynomials, if each value takes an integral and few panels will do."""
         if all(isinstance(part.law, AtomDuration) for parts in self._parts for _, part in parts):
             return None
-        end = 2 * self._isf(max(self._least_tail(), 1e-10))
+        end = 2 * self._search(max(self._least_tail(), 1e-10))
         kinks = self._atoms_between(0.0, end, kinks=True)
         edges = np.union1d(np.append(0.0, end * 0.5 ** np.arange(10)), kinks if len(kinks) < 200 else [])
         edges = edges[np.append(True, edges[1:] > snap(self._server, snap(self._server, edges[:-1])))]
@@ -107,7 +105,7 @@ class Delay(ContinuousDistribution):
                 values = np.where(marks < 0, share, curve.at(times, g, marks))
                 out[first : first + chunk] = values.reshape(len(some), -1) @ law.probabilities
             return out
-        own = self._edges(part)
+        own = self._server.edges(part)
         for i, point in enumerate(x):
             edges = curve.edges_between(max(point - own[-1], 0.0), point)
             edges = np.union1d(edges, point - own[own < point])
@@ -119,11 +117,6 @@ class Delay(ContinuousDistribution):
             beyond = accurate_sf(law, point - np.append(edges[:-1], nodes))
             out[i] = (before[-1] if len(before) else share) + np.append(jumps, falls) @ beyond
         return out
-
-    @remembered
-    def _edges(self, part: DurationTransform) -> Floats:
-        edges = part.edges()
-        return edges[: int((accurate_sf(part.law, edges) > 1e-20).sum()) + 1]
 
     def _pdf(self, x: Floats) -> Floats:
         """From the right, by differences that stop short of the next kink."""
@@ -165,36 +158,12 @@ class Delay(ContinuousDistribution):
             return self._by_curve._quantile(levels, upper)
         if len(levels) > 30:
             return solve_continuous(self, levels, upper)
-        return np.array([self._isf(tail) for tail in (levels if upper else 1 - levels).tolist()])
+        return np.array([self._search(tail) for tail in (levels if upper else 1 - levels).tolist()])
 
-    def _isf(self, tail: float) -> float:
-        """Values are dear, so: step along the logarithm of the sf, settle the atoms, and end by Brent's method."""
-
-        @cache
-        def excess(x: float) -> float:
-            value = math.log(max(float(self._sf(np.array([x]))[0]), 1e-300) / tail)
-            return 0.0 if abs(value) < min(_POLYNOMIAL_ERROR / (2 * tail), 1e-10) else value
-
-        least, mean = self.support()[0], self.mean()
-        low, high = least, max(mean, least)
-        while excess(high) > 0:
-            fall = (excess(low) if low > least else -math.log(tail)) - excess(high)
-            step = 1.1 * (high - low) * excess(high) / fall if fall > 0 else math.inf
-            low, high = (
-                high,
-                high + min(max(step, 0.01 * high), (2 if low > least else 0.6) * high or self._server.scale),
-            )
-        if low == least and excess(low) <= 0:
-            return least
-        atoms = self._atoms_between(low, float(snap(self._server, np.array(high))))
-        passed = bisect_left(atoms, True, key=lambda atom: excess(float(atom)) <= 0)
-        low = float(atoms[passed - 1]) if passed else low
-        if passed < len(atoms):
-            atom = float(atoms[passed])
-            high = max(atom - 3 * (float(snap(self._server, np.array(atom))) - atom), low)
-            if excess(high) > 0:
-                return atom
-        return float(optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-13, maxiter=500))
+    def _search(self, tail: float, slack: float = 0.0) -> float:
+        noise = min(_POLYNOMIAL_ERROR / 2, 1e-10 * tail)
+        guess = first_guess(self._server, self.mean(), tail)
+        return search_tail(self._sf_at, tail, guess, self.support()[0], noise=noise, atoms=self._atoms_between)
 
     @lazy
     def _by_curve(self) -> "Delay":
@@ -261,6 +230,13 @@ class Delay(ContinuousDistribution):
 
     def _least_tail(self) -> float:
         return 1e-12 if self._server.is_constant else min(20 * self.error, 1e-2)
+
+
+def first_guess(station: Station, mean: float, tail: float) -> float:
+    """Of a quantile. Under constant service a delay is narrow until the load is near 1, and then exponential."""
+    load = min(1 - station.spare / station.capacity, 1.0)
+    narrow = 0.155 + 0.5 * min(math.sqrt(station.laws[0].var) / station.scale, 1.0)
+    return mean * (1 + (narrow + (1 - narrow) * load**32) * max(-math.log(tail) - 1, 0.0))
 
 
 def _corners(laws: list[DurationLaw], kinks: bool) -> Floats:

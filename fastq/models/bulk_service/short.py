@@ -13,6 +13,7 @@ from fastq.laws.correlated import PhasedStream
 from fastq.laws.cuts import Cut
 from fastq.models.bulk_service.chain import time_to_fill
 from fastq.models.bulk_service.constant_waits import ConstantWaits
+from fastq.models.bulk_service.results import first_guess
 from fastq.models.bulk_service.server import Station
 from fastq.models.bulk_service.smooth_waits import SmoothWaits
 from fastq_kernels.arrays import Complexes, Floats, Ints
@@ -21,6 +22,7 @@ ShortWaits = ConstantWaits | SmoothWaits
 
 _WORST_ERROR = 1e-8
 """Of a chain. Only a load within about 1e-7 of 1 has more, and the general route decides whether to refuse that."""
+_LEAST_ERROR = 1e-13
 _POINTS_AT_ONCE = 2048
 
 
@@ -28,10 +30,12 @@ def short_waits(
     stream: PhasedStream, laws: list[DurationLaw], law_of: Ints, threshold: int, timeout: float
 ) -> ShortWaits | None:
     """None if this route cannot serve the queue, or would cost more than the general one."""
-    if stream.phases > 1 or stream.largest > 1 or not all(law.mean > 0 for law in laws):
+    if stream.phases > 1 or stream.largest > 1:
         return None
     acts = timeout < time_to_fill(stream.task_rate, threshold)
     station = Station(stream, laws, law_of, threshold, timeout if acts else math.inf)
+    if not station.means.all():
+        return None
     waits = ConstantWaits.solve(station) if station.is_constant else SmoothWaits.solve(station)
     return waits if waits and waits.chain.error < _WORST_ERROR else None
 
@@ -68,10 +72,12 @@ class ShortDelay(ContinuousDistribution):
         """A search may overshoot the end, and need not pay for the general route to learn that it has."""
         return float(self._waits.sf(np.array([x]), self._serving)[0]) if x < self._waits.end else 0.0
 
+    def _search(self, tail: float, slack: float = 0.0) -> float:
+        """It stops well within the error, which spares the last value."""
+        return super()._search(tail, slack + min(_LEAST_ERROR / 2, 1e-10 * tail))
+
     def _guess(self, tail: float) -> float:
-        """A delay is narrow until the load is near 1, and then exponential."""
-        load = 1 - self._station.spare / self._station.capacity
-        return self.mean() * (1 + (0.15 + 0.85 * load**8) * max(-math.log(tail) - 1, 0.0))
+        return first_guess(self._station, self._mean, tail)
 
     def _atoms(self, limit: float) -> Floats:
         return self._jumps[self._jumps <= limit]

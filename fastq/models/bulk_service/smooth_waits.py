@@ -37,7 +37,7 @@ _FIRST_TAIL, _LAST_TAIL = 2e-3, 1e-13
 _GROWTH = 1.6
 """From one table's length to the next."""
 _MOST_PANELS = 1000
-_MOST_SECONDS = 3.0
+_MOST_SECONDS = 5.0
 """For the last table."""
 _MOST_TERMS = 2**24
 
@@ -97,14 +97,9 @@ class SmoothWaits:
         return self._runs.levels(min(levels_within(self._station, time), most) if most > 4 else most)
 
     def _seconds(self, time: float) -> float:
-        """Of an ordinary core, to tabulate so far: the sweep, the Horner sum and J."""
-        station, c, panels = self._station, self._station.capacity, self._densities.panels
-        count, levels = time / self._densities.width + 1, self._levels(time)
-        if ORDER * c * max(levels * panels, count) > _MOST_TERMS:
-            return math.inf
-        sizes = c if len(station.laws) > 1 else station.threshold
-        horner = levels * (count * min(count, panels) * (c + 8) * 1e-8 + 2e-5)
-        return levels * c * panels * 1.2e-7 + horner + count * (sizes**2 + 8 * c) * 1e-8
+        return _seconds_of_table(
+            self._station, self._densities.panels, time / self._densities.width + 1, self._levels(time)
+        )
 
     @lazy
     def chain(self) -> Chain:
@@ -124,13 +119,13 @@ class SmoothWaits:
         reached, within = np.empty(levels), np.empty((levels, len(station.laws)))
         for k in range(levels):
             own = padded(probe[::-1, ::-1, 0], densities.panels)
-            rows[(levels - 1 - k) * c + 1] = own[::-1, ::-1]
+            rows[(levels - 1 - k) * c + 1] = own[::-1, ::-1] / self._rate
             reached[k] = (probe[:, :, 0] @ densities.weights).sum()
             within[k] = densities.integrated(own).ravel() @ densities.masses
             probe = densities.delayed(probe)[: len(probe)]
         densities.sweep(rows, self._rate)
         arrived = densities.masses[::-1].T.copy() @ rows[1:].reshape(len(rows) - 1, -1).T
-        return Crossings(reached, within, arrived / self._rate)
+        return Crossings(reached, within, arrived)
 
     @lazy
     def error(self) -> float:
@@ -248,7 +243,7 @@ def _first_width(station: Station, end: float) -> float:
     """One that resolves the law of the least batch that is common, and the arrivals in it. It is 0 if none does."""
     rate, least = station.stream.task_rate, station.threshold if station.timeout == math.inf else 1
     usual = int((rate * station.means[station.law_of] > np.arange(station.capacity + 1)).sum())
-    law = station.laws[station.law_of[max(int(usual - 3 * math.sqrt(usual)), least)]]
+    law = station.laws[station.law_of[max(int(usual - 2 * math.sqrt(usual)), least)]]
     width = min(4 * math.sqrt(law.var), (5 + 1.5 * math.sqrt(rate * law.mean)) / rate)
     own_end, step = _isf(law, _CUT), common_step([law], end / _MOST_PANELS)
     while width * _MOST_PANELS > end:
@@ -259,10 +254,21 @@ def _first_width(station: Station, end: float) -> float:
     return 0.0
 
 
+def _seconds_of_table(station: Station, panels: float, count: float, levels: float) -> float:
+    """Of an ordinary core, for J on `count` panels when the services take `panels`: the sweep, the Horner sum and J."""
+    c = station.capacity
+    if ORDER * c * max(levels * panels, count) > _MOST_TERMS:
+        return math.inf
+    sizes = c if len(station.laws) > 1 else station.threshold
+    horner = levels * (count * min(count, panels) * (c + 8) * 1e-8 + 2e-5)
+    return levels * c * panels * 1.2e-7 + horner + count * (sizes**2 + 8 * c) * 1e-8
+
+
 def _seconds_to_start(station: Station, panels: float, end: float) -> float:
-    """For the densities, the arrivals in each service, and the ladder."""
+    """For the densities, the arrivals in each service, and the ladder. Infinite if the tables will be too dear."""
     counts, laws = station.stream.task_rate * end + station.capacity + 50, len(station.laws)
-    if ORDER * panels * counts > _MOST_TERMS:
+    last = _seconds_of_table(station, panels, panels, counts / station.capacity / 2)
+    if ORDER * panels * counts > _MOST_TERMS or last > _MOST_SECONDS:
         return math.inf
     return (
         ORDER * panels * (counts * (3e-9 + 1e-10 * laws) + 3e-8 * laws)

@@ -101,10 +101,8 @@ def _longer(
     at y = T. It is linear in between.
     """
     low, filling = timed.shape[1], not math.isnan(idle)
-    chances, weighted = np.empty(len(tails)), np.empty(len(tails))
+    chances = np.empty(len(tails))
     _poisson(rate * y, chances, len(tails))
-    for j in range(len(tails) - 1):
-        weighted[j] = j * (tails[j] - tails[j + 1])
     for n in range(1, len(tails)):
         own, early = law_of[n], filling and n < low
         if 0 < law != own:
@@ -112,7 +110,7 @@ def _longer(
         total = 0.0
         if own > 0 or early:
             for j in range(1, n + 1):
-                total += weighted[np.uint64(j)] * chances[np.uint64(n - j)]
+                total += j * (tails[np.uint64(j)] - tails[np.uint64(j + 1)]) * chances[np.uint64(n - j)]
         if law <= 0:  # the full batches' law takes what the others leave
             out[0] += tails[n] - total
         if law == 0 < own:
@@ -170,6 +168,8 @@ def constant_sf(
             y, tails, knot = max(points[i] - term[2], 0.0), np.zeros(int(term[1])), len(lengths) - 2
             level, left = int(y // full), y % full
             idle = settled[min(level, len(settled) - 1)] if mark - term[2] < timeout else math.nan
+            if term[0] > 0 and term[1] < timed.shape[1] + 2 and not math.isnan(idle):
+                level = -1  # all its batches are yet to time out, so Phi is not read
             while level >= 0 and left < lengths[0]:
                 while lengths[knot] <= left:
                     knot -= 1

@@ -5,6 +5,8 @@ take turns as the running table, and the third is what Horner's rule adds. `term
 [place read, phase read, rise], in fours, and those from `firsts[j]` to `firsts[j + 1]` lead to phase j.
 """
 
+import math
+
 import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints
@@ -146,3 +148,32 @@ def sweep(
             for j in range(out.shape[2]):
                 for n in range(min(out.shape[1], state[HIGH] - low)):
                     out[slots[s], n, j] = work[state[TURN], j * stride + state[PAD] + low + n]
+
+
+@kernel
+def mix_panels(first: int, stop: int, means: Floats, weights: Floats, out: Floats) -> None:
+    """Add the Poisson laws of means[panel, node] times their weights, for a range of panels.
+
+    A panel's means rise, and lie so close together that its laws are stepped side by side. The first pass finds their
+    totals, which is more accurate than the logarithm of a large factorial.
+    """
+    nodes = means.shape[1]
+    chances, scales, totals = np.empty(nodes), np.empty(nodes), np.empty(nodes)
+    for panel in range(first, stop):
+        row, least, most = means[panel], means[panel, 0], means[panel, nodes - 1]
+        low, high = int(max(least - 15 * math.sqrt(least), 0.0)), int(most + 15 * math.sqrt(most)) + 45
+        for j in range(nodes):
+            scales[j] = chances[j] = math.exp(low * math.log(row[j] / least) - (row[j] - least))
+            totals[j] = 0.0
+        for n in range(low, high):
+            for j in range(nodes):
+                totals[j] += chances[j]
+                chances[j] = chances[j] * (row[j] * (1 / (n + 1))) if chances[j] > 1e-100 else 0.0
+        for j in range(nodes):
+            chances[j] = scales[j] * weights[panel, j] / totals[j]
+        for n in range(low, min(high, len(out))):
+            total = 0.0
+            for j in range(nodes):
+                total += chances[j]
+                chances[j] = chances[j] * (row[j] * (1 / (n + 1))) if chances[j] > 1e-200 else 0.0
+            out[n] += total

@@ -130,10 +130,10 @@ def test_each_atom_is_a_quantile():
         assert quantile == pytest.approx(atom, rel=1e-14) and sojourn.cdf(quantile) > level
 
 
-def test_counts_that_rest_on_a_coarse_grid_answer_with_its_error():
+def test_a_long_tail_does_not_coarsen_the_grid_of_a_timeout():
     queue = Queue(36, fq.LogNormal(0.066, 0.066), 4, 2, 0.01, 4)
     exact, simulated = queue.number_in_system(), queue.simulate(10**6, seed=1).number_in_system()
-    assert exact.distance(simulated) < simulated.error and 1e-6 < exact.error < 1e-4
+    assert exact.distance(simulated) < simulated.error and exact.error < 1e-8
 
 
 @pytest.mark.parametrize("service", [inference, lambda n: fq.Uniform(0.04, inference(n))])
