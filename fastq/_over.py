@@ -167,6 +167,8 @@ class Map:
     def _broadcast_call(self, method: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         """The axes that only the arguments have are all answered by one solve, at each point of the grid."""
         _, *given = inspect.signature(method).bind(None, *arguments, **keywords).arguments.items()
+        vectorized = {name for name, _ in given if method.__annotations__.get(name) == ArrayLike}
+        given = [(name, list(value) if name in vectorized and type(value) is tuple else value) for name, value in given]
         arrays = {name: _axis(name, value) for name, value in given if _is_axis(value)}
         if not arrays:
             return self._then(_Step(method.__name__, arguments, keywords))._numbers()
@@ -176,10 +178,9 @@ class Map:
         order = sorted(range(len(shape)), key=lambda axis: padded[axis] == 1)  # the grid's own axes come first
         own = tuple(side for side in padded if side > 1)
         views = [np.broadcast_to(array, shape).transpose(order) for array in arrays.values()]
-        is_vectorized = all(method.__annotations__.get(name) == ArrayLike for name in arrays)
         fixed = {name: value for name, value in given if name not in arrays}
         results = self._numbers(
-            partial(_call_on_arrays, method.__name__, fixed, list(arrays), is_vectorized),
+            partial(_call_on_arrays, method.__name__, fixed, list(arrays), vectorized >= set(arrays)),
             lambda points: [[view[np.unravel_index(point, own) if own else ()] for point in points] for view in views],
         )
 

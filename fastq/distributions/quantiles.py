@@ -59,17 +59,21 @@ def search_tail(
     def excess(x: float) -> float:
         return math.log(max(sf(x), 1e-320) / tail)
 
+    def settled(x: float) -> float:
+        """The sf may be flat after an atom, and may count a point just before one as at it."""
+        for atom in atoms(below if low_is_short else -math.inf, x + abs(x) * (1 - _JUST_BELOW))[::-1].tolist():
+            if atom < x and excess(atom) > near:
+                break
+            x = atom
+        return x
+
     below, above, x = low, high, guess if low < guess < high else low + min(1.0, (high - low) / 2)
     points, low_is_short = [(low, -math.log(tail))], False
     for _ in range(2500):
         y = excess(x)
         step = _step_to_zero(points, x, y)
         if abs(y) <= near or (abs(y) < 1e-10 and abs(step) <= 2e-15 * abs(x)):
-            for atom in atoms(below if low_is_short else -math.inf, x)[::-1].tolist():  # the sf may be flat after one
-                if atom < x and excess(atom) > near:
-                    break
-                x = atom
-            return x
+            return settled(x)
         if y > 0:
             below, low_is_short = x, True
         else:
@@ -81,7 +85,7 @@ def search_tail(
                 raise AccuracyError("The cdf does not reach this level.")
             x += step if 0 < step < 1.5 * (x - low) and not stalled else 1.5 * (x - low)
         elif above - below <= 1e-14 * abs(above) + 1e-305:
-            return above
+            return settled(above)
         elif stalled or not below < (x := x + step) < above:
             if not low_is_short and excess(low) <= near:
                 return low

@@ -1,6 +1,5 @@
 """A law with a short route to single values of its sf, and so to quantiles. A general solver gives all else."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,6 @@ from numpy.typing import ArrayLike
 from fastq import _checks as check
 from fastq._value import lazy
 from fastq.distributions.base import ContinuousDistribution
-from fastq.distributions.quantiles import search_tail
 from fastq_kernels.arrays import Complexes, Floats
 
 _MOST_VALUES = 50
@@ -26,8 +24,6 @@ class ShortRoute(ContinuousDistribution):
 
     _least_own_tail = 0.0
     """Smaller values are left to the general solver."""
-    _noise = 0.0
-    """The rounding in `_own_sf`, where it is absolute."""
 
     def __init__(self, general: Callable[[], ContinuousDistribution]) -> None:
         self._solve_general = general
@@ -43,10 +39,6 @@ class ShortRoute(ContinuousDistribution):
     def _sf_at(self, x: float, least: float | None = None) -> float:
         value = self._own_sf(x)
         return value if value >= (self._least_own_tail if least is None else least) else self._general._sf_at(x)
-
-    def _search(self, tail: float, slack: float = 0.0) -> float:
-        guess, noise = self._guess(tail), slack + self._noise
-        return search_tail(lambda x: self._sf_at(x, -1.0), tail, guess, 0.0, math.inf, noise, self._atoms_between)
 
     def _quantiles(self, q: ArrayLike, upper: bool) -> Any:
         slack = 0.0 if upper else 2.0**-53

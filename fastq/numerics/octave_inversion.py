@@ -77,9 +77,9 @@ class OctaveInverse:
                     break
         return values, errors
 
-    def at(self, t: float, tolerance: float) -> tuple[float, float]:
-        """`invert` for one time and the first function, in plain floats."""
-        fraction, exponent = math.frexp(t)
+    def at(self, t: float, tolerance: float, reach: float = 0.0) -> tuple[float, float]:
+        """`invert` for one time and the first function, in plain floats. Times just under `reach` use its octave."""
+        fraction, exponent = math.frexp(reach if t < reach < 2 * t else t)
         top = 2.0 ** (exponent - (fraction == 0.5))
         growth, turn, sums = math.exp(_DAMPING * t / top), np.array([t / top * math.pi / 2]), np.empty((1, 2), complex)
         for terms in self._lengths(top):

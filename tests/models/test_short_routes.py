@@ -60,6 +60,11 @@ def test_constant_service_against_erlangs_alternating_sum(load):
             assert abs(law.sf(t) - float(1 - cdf)) <= min(law.error, 1e-12 * float(1 - cdf))
 
 
+def test_a_level_that_an_atom_just_reaches_gives_that_atom():
+    assert fq.SemiMarkovQueue(0.5, service=1).sojourn_time().ppf(0.5) == 1
+    assert fq.SemiMarkovQueue(0.25, service=2).waiting_time().ppf(0.5) == 0
+
+
 def test_a_value_does_not_depend_on_those_asked_before():
     first, second = (fq.BatchQueue({1: 2, 7: 0.2}, {1: 1.3, 5: 0.5}).sojourn_time() for _ in range(2))
     times = np.geomspace(0.01, 5000, 25)

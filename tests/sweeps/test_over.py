@@ -33,6 +33,7 @@ def test_attributes_views_and_results_of_every_form():
     spare, law = [[1], [2]] - RATES, queues.sojourn_time()
     assert_allclose(queues.load, RATES / [[1], [2]])
     assert_allclose(law.moment([[[1]], [[2]]]), [1 / spare, 2 / spare**2])
+    assert_allclose(law.sf((1, 2, 3)), np.exp(-spare * [1, 2, 3]))
     assert_allclose(law.lst(1j), spare / (spare + 1j))
     assert_allclose(law.interval([[[0.5]]])[1], [np.log(4) / spare])
     assert_allclose(queues.remaining_time(2).mean(), [[3] * 3, [1.5] * 3])

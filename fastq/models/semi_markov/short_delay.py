@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from fastq.distributions import ContinuousDistribution
+from fastq.distributions.quantiles import search_tail
 from fastq.distributions.short_route import ShortRoute
 from fastq.laws import DurationLaw
 from fastq.laws.durations import AtomDuration, GammaDuration, LogNormalDuration, MixedDuration
@@ -15,7 +16,7 @@ from fastq.numerics.arrays import EPSILON, tail_sums
 from fastq.numerics.octave_inversion import Line, OctaveInverse
 from fastq_kernels.arrays import Complexes, Floats
 from fastq_kernels.numerics.convolution import renew
-from fastq_kernels.numerics.lognormal import lognormal_losses
+from fastq_kernels.numerics.lognormal import BLOCK, lognormal_losses
 
 General = Callable[[], ContinuousDistribution]
 
@@ -27,6 +28,8 @@ _WIDEST_SIGMA = 3.0
 _MOST_TERMS = 2048
 _TOLERANCE = 2e-11
 """That of the general solver, whose `error` is at least three times as much."""
+_NOISE = 2e-14
+"""The rounding in a sum of the series."""
 _LEVELS = 160
 """By then a queue length of constant services has long been geometric, at any load from the lightest on."""
 _ARRIVALS = np.arange(1.0, 60)
@@ -56,7 +59,6 @@ class SmoothDelay(ShortRoute):
 
     _least_own_tail = 5e-5
     """Further out, the general solver's tilt keeps more digits."""
-    _noise = 2e-14
 
     def __init__(self, rate: float, law: DurationLaw, served: bool, general: General) -> None:
         super().__init__(general)
@@ -64,10 +66,19 @@ class SmoothDelay(ShortRoute):
         self._above_zero = 1.0 if served else self._load
         self._inverse = OctaveInverse(partial(_transform_of_sf, rate, law, served), 2.0**-50, _MOST_TERMS)
 
-    def _own_sf(self, x: float) -> float:
+    def _search(self, tail: float, slack: float = 0.0) -> float:
+        """One series serves all the values, unless the guess is far out."""
+        guess = self._guess(tail)
+
+        def sf(x: float) -> float:
+            return self._general._sf_at(x) if math.isnan(value := self._own_sf(x, 1.2 * guess)) else value
+
+        return search_tail(sf, tail, guess, noise=slack + _NOISE, atoms=self._atoms_between)
+
+    def _own_sf(self, x: float, reach: float = 0.0) -> float:
         if not 1e-6 < x / self._law.mean < 1e18:
             return math.nan if x else self._above_zero
-        value, error = self._inverse.at(x, _TOLERANCE * self._above_zero)
+        value, error = self._inverse.at(x, _TOLERANCE * self._above_zero, reach)
         return value if error <= 3 * _TOLERANCE * self._above_zero else math.nan
 
     def _guess(self, tail: float) -> float:
@@ -95,9 +106,17 @@ def _losses(law: DurationLaw, line: Line, s: Complexes) -> Complexes:
     if isinstance(law, MixedDuration):
         return np.sum([weight * _losses(part, line, s) for weight, part in law.parts], axis=0)
     if isinstance(law, LogNormalDuration):
-        losses = np.empty((2, line.length), complex)
-        lognormal_losses(law.mean, law.sigma, line.start, line.step, losses[0], losses[1])
-        return losses
+        blocks = line.length // BLOCK
+        near, far, products = (
+            np.zeros((2, BLOCK), complex),
+            np.zeros((2, blocks), complex),
+            np.zeros((blocks, 2 * BLOCK)),
+        )
+        lognormal_losses(law.mean, law.sigma, line.start, line.step, near, far, products)
+        losses, both = far[:, :, None] + near[:, None], products[:, :BLOCK] + 1j * products[:, BLOCK:]
+        losses[0] -= both
+        losses[1] += both
+        return losses.reshape(2, -1)
     transform = GammaTransform(law)
     return np.array([transform.complement(s), transform.remainder(s) * s**2])
 
