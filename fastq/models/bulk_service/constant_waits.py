@@ -16,7 +16,7 @@ from fastq.numerics.budget import in_slices
 from fastq_kernels.arrays import Floats
 from fastq_kernels.solvers import poisson_bulk
 
-_NEAR = 8
+_NEAR = 4
 """Within so many full services it is cheaper to tabulate L than to look for its geometric tail."""
 _SETTLED = 1e-13
 """How nearly L must be geometric before it is taken to be so."""

@@ -57,11 +57,13 @@ class Grid:
         self.order = 2 * DEGREES + math.ceil(1.25 * self.mean)
         self.work = 0.0
         """The operations spent on this grid, which users of it add to."""
+        self.work_of_masses = len(server.laws) * (1e6 + 40.0 * self.panels * self.order)
 
-    def spend(self, work: float) -> None:
-        """The first grid answers for the second too, which must follow and takes twice as long."""
+    def spend(self, work: float, later: float = 0.0) -> None:
+        """`later` is work that is sure to follow. The first grid answers for the second too, at twice its cost."""
         self.work += work
-        require_seconds(1e-9 * self.work * (4 if self.width == self.unit else 1.5), "The grid in time for this service")
+        grids = 3 if self.width == self.unit else 1.25
+        require_seconds(1e-9 * (self.work + later) * grids, "The grid in time for this service")
 
     def until(self, time: float) -> "Grid":
         """The panels that are needed for F up to this time."""
@@ -78,7 +80,7 @@ class Grid:
     def masses(self) -> Floats:
         """[law, panel, node]: weights at Gauss nodes that have the same moments as the law has within the panel."""
         require_terms(len(self.server.laws) * self.panels * self.order, "The grid in time for this service")
-        self.spend(len(self.server.laws) * (1e6 + 40.0 * self.panels * self.order))
+        self.spend(self.work_of_masses)
         return np.array([self._masses(law, self.order) for law in range(len(self.server.laws))])
 
     def masses_of_sum(self, count: int, panels: int) -> Floats:
@@ -131,7 +133,7 @@ class Grid:
         while len(terms) > 1:
             length = min(terms.shape[1] + len(shift) - 1, panels)
             require_terms(len(terms) * length * terms[0, 0].size / 2, "The grid in time for this service")
-            self.spend(150.0 * len(terms) * length * terms[0, 0].size)
+            self.spend(50.0 * len(terms) * length * terms[0, 0].size)
             paired = np.zeros(((len(terms) + 1) // 2, length, *terms.shape[2:]))
             paired[:, : terms.shape[1]] = terms[::2]
             paired[: len(terms) // 2] += convolved(shift, terms[1::2], length)

@@ -27,6 +27,8 @@ from fastq.numerics.quadrature import gauss_panels, to_legendre, unit_rule
 from fastq_kernels.arrays import Floats
 
 _MOST_SUMS, _MOST_ATOMS = 30, 20_000
+_GMRES_STEPS = 10
+"""Seldom fewer."""
 _LONGEST = 2**16
 """Panels, before the tail takes over."""
 
@@ -37,7 +39,7 @@ class RandomLookback:
         server, width = grid.server, grid.width
         if server.buffer is not None and held_level(server) >= 0:  # counted first, so that a refusal is quick
             room, m = server.buffer % server.capacity + 1, server.phases
-            grid.spend(grid.panels * grid.order * m * room * (2.0 * room * m + 10 * server.ticks.terms))
+            grid.spend(grid.panels * grid.order * m * room * (1.0 * room * m + 10 * server.ticks.terms))
         self._total, self._period, self._fall, self.error = self._backlog()
         self._end = len(self._total) * width
         self._width = server.capacity if len(server.laws) > 1 else server.threshold
@@ -215,7 +217,7 @@ class RandomLookback:
         columns = ticks.backward.after(np.ones((1, m)), nodes, c).reshape(*masses.shape, c, m)
         shape = (fft.next_fast_len(len(masses) + len(terms) + 1), c + room)
         require_terms(shape[0] * shape[1] * DEGREES**2 / 2, "The delay under this random service")
-        grid.spend(100.0 * m * shape[0] * shape[1] * DEGREES**2)
+        grid.spend(50.0 * m * shape[0] * shape[1] * DEGREES**2)
         spectrum = 0.0
         for a in range(m):
             blocks = toeplitz((columns[..., a] * masses[:, :, None]).transpose(0, 2, 1), DEGREES)
@@ -236,14 +238,19 @@ class RandomLookback:
 
 def freed_within_timeout(grid: Grid) -> Callable[[Starts], Floats]:
     """Theta(T), as a linear function of the starts."""
-    server = grid.server
+    server, is_first = grid.server, True
 
     def freed(starts: Starts) -> Floats:
+        nonlocal is_first
         time = np.array([min(server.timeout, (last_level(server, starts) + 1) * grid.panels * grid.width)])
         marks = snap(server, time)
         panels = int(marks[0] // grid.width) + 1
         levels = int(min(levels_within(server, panels * grid.width), last_level(server, starts))) + 1
-        return grid.values(_tables(grid, starts, panels, 1, levels)[1], time, marks)[0]
+        table = _tables(grid, starts, panels, 1, levels)[1]
+        if is_first:
+            grid.spend(0.0, later=_GMRES_STEPS * (grid.work - grid.work_of_masses))
+            is_first = False
+        return grid.values(table, time, marks)[0]
 
     return freed
 

@@ -143,7 +143,8 @@ class Serving:
                 counts[0] = table[:largest].sum(axis=0) @ holds
             known[:, :m] = counts @ outflow + skipping[0, panel] * known[:, m:]
             known[-1, :m] += passing[panel]
-            out[panel] = reduce(counts[::-1].reshape(top + 1, DEGREES, m).swapaxes(0, 1).copy())
+            by_degree = counts.view(f"V{8 * m}")[::-1].T.copy()  # a count's phases move as one item, twice as fast
+            out[panel] = reduce(by_degree.view(float).reshape(DEGREES, top + 1, m))
         return out
 
 

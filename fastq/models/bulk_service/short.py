@@ -74,7 +74,8 @@ class ShortDelay(ContinuousDistribution):
 
     def _search(self, tail: float, slack: float = 0.0) -> float:
         """It stops well within the error, which spares the last value."""
-        return super()._search(tail, slack + min(_LEAST_ERROR / 2, 1e-10 * tail))
+        found = super()._search(tail, slack + min(_LEAST_ERROR / 2, 1e-10 * tail))
+        return found if found < self._waits.end * (1 - 1e-9) else self._general._search(tail, slack)
 
     def _guess(self, tail: float) -> float:
         return first_guess(self._station, self._mean, tail)
