@@ -22,7 +22,7 @@ _VERDICT = re.compile(r"ok|ko|true|false|success\w*|fail\w*|error|timeout|hit|mi
 _LINE = r"(.* )?(log|line|raw|msg|message|text ?payload)"
 _OF_THE_USER = (
     r"(.* )?(prompt|query|question|input|output|response|completion|agent|ua|referr?er|sql|statement"
-    r"|thread|name|label|title|address|user|scenario)( .*)?"
+    r"|thread|name|label|title|subject|description|comment|address|user|scenario)( .*)?"
 )
 _VARYING = re.compile(
     r"""\b(?!msg\b|message\b|event\b)(\w+)(?:=|":\s*)(?:"[^"]*"|[^\s,]*)"""  # the value of a key

@@ -42,7 +42,7 @@ def replay_triton(
         if free < now or (not awake and free < arrival and free <= due_to_wake):
             now, last = max(now, free), taken
             while delay and last + 1 < made and now - times[line[line[count + last]]] > delay:
-                closed = closed or last + 2 == made
+                closed = closed or (held > 0 and last + 2 == made)
                 if line[count + last + 1] - begun > capacity:
                     break
                 last += 1  # an instance also takes the overdue batches behind its own, while they fit
@@ -63,7 +63,8 @@ def replay_triton(
             if not now + duration < math.inf:
                 return count
             sink(frees, now + duration, 0.0)
-            begun, started, taken, closed, awake = end, started + 1, last + 1, closed or last + 1 == made, True
+            begun, started, taken, awake = end, started + 1, last + 1, True
+            closed = closed or (held > 0 and taken == made)
         elif awake:
             if closed:
                 held, wanted, closed = 0, 0, False

@@ -73,6 +73,15 @@ def test_tritons_rule_against_its_twin(data, ticks, nap):
     assert (run.requests().departure.dropna() / unit).to_dict() == twin.departures
 
 
+def test_the_start_of_a_closed_batch_does_not_wake_triton_for_the_next_arrival():
+    ticks, serial = [0, 0, 3, 6, 9, 9, 9, 40, 43], np.arange(9) % 3
+    twin = Triton(ticks, lambda batch: 34 + len(batch) + serial[batch].sum(), 2, 2, 3, None, 4)
+    run = fq.replay(
+        np.divide(ticks, 8), lambda n: (34 + n) / 8, 2, 2, 0.25, servers=3, timer="triton", serial=serial / 8
+    )
+    assert (8 * run.requests().departure).to_dict() == twin.departures
+
+
 def test_batches_that_a_real_triton_ran():
     run = fq.replay([0, 0.02, 0.04, 0.05], lambda n: 0.05 + 0.004 * n, 8, 8, 0.01, timer="triton")
     assert run.requests().batch.tolist() == [0, 1, 2, 2]
