@@ -71,8 +71,9 @@ def search_tail(
     points, low_is_short = [(low, -math.log(tail))], False
     for _ in range(2500):
         y = excess(x)
-        step = _step_to_zero(points, x, y)
-        if abs(y) <= near or (abs(y) < 1e-10 and abs(step) <= 2e-15 * abs(x)):
+        if abs(y) <= near:
+            return settled(x)
+        if abs(step := _step_to_zero(points, x, y)) <= 2e-15 * abs(x) and abs(y) < 1e-10:
             return settled(x)
         if y > 0:
             below, low_is_short = x, True

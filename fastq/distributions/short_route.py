@@ -46,7 +46,7 @@ class ShortRoute(ContinuousDistribution):
             return np.float64(self._search(tail, slack))
         tails = [level if upper else 1 - level for level in check.reals("q", q).ravel().tolist()]
         if not (0 < len(tails) <= _MOST_QUANTILES and all(self._least_own_tail < tail <= 0.5 for tail in tails)):
-            return self._general._quantiles(q, upper)
+            return self._general._quantiles(q, upper) if self._least_own_tail else super()._quantiles(q, upper)
         return np.reshape([self._search(tail, slack) for tail in tails], np.shape(q))[()]
 
     def _sf(self, x: Floats) -> Floats:

@@ -170,7 +170,7 @@ def test_the_second_nodes_short_cuts_change_nothing(partial, monkeypatch):
 
     large, busy = [{9: 0.3, 17: 0.4}, {1: 3, 2: 2}], [{1: 2.51, 2: 1.25}, {1: 20}]
     quick = solved(large), solved(busy)
-    monkeypatch.setattr(second_node.SecondNode, "_has_root", False)
+    monkeypatch.setattr(second_node, "_NARROW_BAND", math.inf)
     monkeypatch.setattr(second_node.SecondNode, "_forgets", lambda self, values: float(self._states < self._all_states))
     assert quick[0] == pytest.approx(solved(large), abs=1e-9)
     assert quick[1] == pytest.approx(solved(busy), rel=1e-8, abs=1e-9)

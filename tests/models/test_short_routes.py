@@ -57,7 +57,8 @@ def test_constant_service_against_erlangs_alternating_sum(load):
         for t in (0.25, 1.0, 7.5, 60.125, 170.5)[: 5 if load > 0.1 else 4]:
             means = [mpmath.mpf(load) * (k - mpmath.mpf(t)) for k in range(int(t) + 1)]
             cdf = (1 - mpmath.mpf(load)) * sum(m**k / mpmath.factorial(k) / mpmath.exp(m) for k, m in enumerate(means))
-            assert abs(law.sf(t) - float(1 - cdf)) <= min(law.error, 1e-12 * float(1 - cdf))
+            for value in (law.sf(t), law._own_sf(t)):
+                assert abs(value - float(1 - cdf)) <= min(law.error, 1e-12 * float(1 - cdf))
 
 
 def test_a_level_that_an_atom_just_reaches_gives_that_atom():

@@ -158,7 +158,7 @@ class LongTailedSojourn(ContinuousDistribution):
     def __init__(
         self,
         tabulated: ContinuousDistribution,
-        length: CountDistribution,
+        length: Callable[[], CountDistribution],
         tails: PowerLaw | UncutTransforms,
         position: Position | None,
         geometric: bool,
@@ -201,7 +201,7 @@ class LongTailedSojourn(ContinuousDistribution):
     def _moment(self, n: int) -> float:
         moment = self._tabulated._moment(n)
         if isinstance(self._tails, PowerLaw) and isinstance(self._tabulated, CountedSojourn) and self._position:
-            length = [self._length.moment(k) for k in range(n + 1)]
+            length = [self._length().moment(k) for k in range(n + 1)]
             moment += self._tails.missed_sojourn(length, self._position, self._tabulated._ahead_moments(n))
         return moment
 
@@ -228,6 +228,6 @@ class LongTailedSojourn(ContinuousDistribution):
         if uncut.any():
             if self._position is None or not isinstance(tails := self._tails, UncutTransforms):
                 refuse_too_rare("This transform", "batches")
-            short = None if self._geometric else self._length.pmf(np.arange(tails._departures.largest))
+            short = None if self._geometric else self._length().pmf(np.arange(tails._departures.largest))
             values[uncut] = [tails.sojourn(point, self._position, short) for point in s[uncut].tolist()]
         return values

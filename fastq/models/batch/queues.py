@@ -23,7 +23,7 @@ from fastq.models.batch.ladder import Ladder, solve_ladder
 from fastq.models.batch.length import QueueLength
 from fastq.models.batch.limits import BatchHeavyTraffic
 from fastq.models.batch.long_tails import LongTailedSojourn, PowerLaw, UncutTransforms
-from fastq.models.batch.short_delay import ShortSojourn, is_short
+from fastq.models.batch.short_delay import ShortSojourn, can_tilt, is_small
 from fastq.models.batch.simulated import SimulatedBatchQueue
 from fastq.models.batch.transient import length_at
 from fastq.numerics.arrays import EPSILON, totals_at
@@ -121,7 +121,11 @@ class BatchModel(Model[SimulatedBatchQueue]):
         self._require_stable()
         full, arrivals, departures = full and self._departures.largest > 1, self._tabulated, self._departures
         law: ContinuousDistribution
-        if full or isinstance(self._tails, PowerLaw) or not is_short(arrivals, departures, lambda: self._ladder):
+        if (
+            full
+            or isinstance(self._tails, PowerLaw)
+            or not (is_small(arrivals, departures) and can_tilt(self._ladder, arrivals))
+        ):
             law = self._general_sojourn(position, full)
         else:
             general = partial(self._general_sojourn, position, full)
@@ -129,7 +133,8 @@ class BatchModel(Model[SimulatedBatchQueue]):
         if self._tails is None:
             return law
         is_geometric = isinstance(self, GeometricBatchQueue)
-        return LongTailedSojourn(law, self._length, self._tails, None if full else position, is_geometric)
+        length = partial(getattr, self, "_length")  # which only moments and transforms need
+        return LongTailedSojourn(law, length, self._tails, None if full else position, is_geometric)
 
     def _general_sojourn(self, position: Position, full: bool) -> ContinuousDistribution:
         arrivals = self._tabulated

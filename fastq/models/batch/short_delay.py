@@ -20,9 +20,9 @@ from fastq.numerics.arrays import EPSILON, totals_at
 from fastq_kernels.arrays import Floats
 from fastq_kernels.solvers.served import mean_term, start_renewal
 
-_LARGEST_ARRIVAL = _LARGEST_DEPARTURE = 2500
+_LARGEST_SIZE = 2500
 _MOST_PRODUCTS = 10**6
-"""In one value of the sf. Past any of these limits an FFT is quicker."""
+"""In one value of the sf. Past either limit an FFT is quicker."""
 _MOST_RENEWED = 2**24
 """Products in the renewal equation, if it does not settle before."""
 _MOST_TERMS = 2**15
@@ -33,17 +33,14 @@ _FILLING = Lock()
 """The kernel adds to a law's terms, and threads may share the law."""
 
 
-def is_short(arrivals: Stream, departures: Stream, ladder: Callable[[], Ladder]) -> bool:
-    """Whether this route suits. The number served must be followed to some multiple of either stream's sizes."""
+def is_small(arrivals: Stream, departures: Stream) -> bool:
+    """Whether this route is the quicker. The number served is followed to some multiple of either stream's sizes."""
     top, depth = arrivals.largest, departures.largest
-    if (
-        top > _LARGEST_ARRIVAL
-        or depth > _LARGEST_DEPARTURE
-        or (3 * top + 20 * depth) * len(departures.sizes) > _MOST_PRODUCTS
-    ):
-        return False
-    step, decay, _, _ = ladder()
-    return 0 < decay * top / step < _LARGEST_TILT
+    return top <= _LARGEST_SIZE >= depth and (3 * top + 20 * depth) * len(departures.sizes) <= _MOST_PRODUCTS
+
+
+def can_tilt(ladder: Ladder, arrivals: Stream) -> bool:
+    return 0 < ladder.decay / ladder.step * arrivals.largest < _LARGEST_TILT
 
 
 class ShortSojourn(ShortRoute):

@@ -164,7 +164,20 @@ class ConstantDelay(ShortRoute):
         return np.array([self._shift] * (self._shift <= limit))
 
     def _sf(self, x: Floats) -> Floats:
-        return np.array([self._own_sf(t) for t in x.tolist()])
+        """`_own_sf`, in arrays."""
+        services = np.minimum(x - self._shift, 1e200) / self._service
+        whole, part = np.divmod(np.maximum(services, 0.0), 1)
+        mean, terms, total = self._load * (1 - part), np.array([1.0, *self._terms[1:]]), np.zeros(len(x))
+        chances = np.exp(-mean)
+        for j in range(len(_ARRIVALS)):
+            levels = np.maximum(whole + 1 - j, 0)
+            total += (
+                term := chances * terms[np.minimum(levels, _LEVELS - 1).astype(int)] * np.exp(-self._decay * levels)
+            )
+            if (term <= 1e-17 * total).all() and (total > 0).all():
+                break
+            chances *= mean / (j + 1)
+        return np.where(services > -1e-12, total, 1.0)
 
     def _cdf(self, x: Floats) -> Floats:
         return 1 - self._sf(x)
