@@ -19,7 +19,7 @@ from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws.durations import AtomDuration, DurationLaw
 from fastq.laws.transforms import DurationTransform, accurate_sf
-from fastq.models.bulk_service.server import Server, require_seconds
+from fastq.models.bulk_service.server import Server
 from fastq.numerics.arrays import tails
 from fastq.numerics.budget import require_terms
 from fastq.numerics.quadrature import gauss_panels, to_legendre, unit_rule
@@ -63,7 +63,7 @@ class Grid:
         """`later` is work that is sure to follow. The first grid answers for the second too, at twice its cost."""
         self.work += work
         grids = 3 if self.width == self.unit else 1.25
-        require_seconds(1e-9 * (self.work + later) * grids, "The grid in time for this service")
+        self.server.require_seconds(1e-9 * (self.work + later) * grids, "The grid in time for this service")
 
     def until(self, time: float) -> "Grid":
         """The panels that are needed for F up to this time."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from fastq._value import lazy
 from fastq.errors import AccuracyError
-from fastq.models.bulk_service.server import Server, require_seconds
+from fastq.models.bulk_service.server import Server
 from fastq.models.bulk_service.ticks import added, padded
 from fastq.numerics.arrays import EPSILON, tail_sums
 from fastq.numerics.budget import in_slices, require_terms, require_work
@@ -132,7 +132,7 @@ class Ladder:
             half = blocks_of_half * c
             length = int(min(2 * half + c, most))
             require_terms(length * len(self._stays), "This queue, whose phases or groups take long to average out,")
-            require_seconds(6e-10 * length * self._rises.size, "The queue behind so long a service")
+            self._server.require_seconds(6e-10 * length * self._rises.size, "The queue behind so long a service")
             table = padded(run_starts, length)
             in_slices(blocks.renew, length, self._rises.size, table.reshape(1, -1), self._stays, self._rises)
             sizes = np.abs(table)

@@ -15,7 +15,6 @@ from fastq.distributions import CountDistribution
 from fastq.distributions.mixture import MixedCount, periodic_parts
 from fastq.distributions.tabulated import TabulatedCount
 from fastq.models.bulk_service.boundary import WORST_CONVERGED, Boundary
-from fastq.models.bulk_service.server import require_seconds
 from fastq.models.bulk_service.ticks import added, padded
 from fastq.numerics.sequences import TailedSequence
 from fastq_kernels.arrays import Floats
@@ -33,8 +32,9 @@ def waiting(boundary: Boundary) -> CountDistribution:
 def in_system(boundary: Boundary) -> CountDistribution:
     server = boundary.server
     if not server.ticks.is_poisson:
-        work = server.so_far.size * min(server.ticks.reach(server.so_far.shape[1]), server.most or math.inf)
-        require_seconds(1e-10 * work * server.phases, "The number in the system, with so many service laws,")
+        laws, ticks = server.so_far.shape
+        terms = ticks * min(server.ticks.reach(ticks), server.most or math.inf) * server.phases
+        server.require_seconds(terms * (4e-9 + 1e-10 * laws), "The law of the number in this system")
     columns = server.ticks.columns(server.so_far, server.most)
     width = columns.shape[1]
     table = padded(boundary.dormant.sum(axis=1), server.capacity + width)

@@ -22,18 +22,11 @@ MOST_TICKS = 50_000
 """The most events of the stream, at its fastest, in a mean service."""
 
 MOST_SECONDS = 8.0
-"""Of an ordinary core, as predicted for one stage. A simulation is then quicker."""
+"""Of an ordinary core, as predicted for the steady state and one later step. A simulation is then quicker."""
 
 _LONGEST_TAIL = 2**15
 _QUICK_SECONDS, _EARLY_CUT = 0.5, 1e-14
 """Work grows as the square of the longest service. Past so much, services are cut earlier, and `error` shows it."""
-
-
-def require_seconds(seconds: float, what: str) -> None:
-    if seconds > MOST_SECONDS:
-        raise TooLargeError(
-            f"{what} needs about {seconds:.2g} s of work, past the limit of {MOST_SECONDS:g} s. Use simulate()."
-        )
 
 
 class Station:
@@ -83,9 +76,17 @@ class Server(Station):
         length = self._length()
         require_terms(len(laws) * length, "The law of the arrivals in each service")
         require_terms((self._width(length) + self.capacity + stream.largest) * self.phases**2, "This queue")
-        require_seconds(self._seconds(), "This queue, with so many arrivals in its longest services,")
+        self._steady_seconds = self._seconds()
+        self.require_seconds(0.0, "This queue, with so many arrivals in its longest services,")
         self.during, self.so_far, self.error = self._weights(length)
         """[law, i]: the chance of i ticks in a service, and the mean time in it at which i have passed."""
+
+    def require_seconds(self, seconds: float, what: str) -> None:
+        """For a step that comes on top of the steady state."""
+        if (total := self._steady_seconds + seconds) > MOST_SECONDS:
+            raise TooLargeError(
+                f"{what} needs about {total:.2g} s of work, past the limit of {MOST_SECONDS:g} s. Use simulate()."
+            )
 
     @lazy
     def transforms(self) -> list[list[tuple[float, DurationTransform]]]:

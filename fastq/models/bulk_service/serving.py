@@ -47,7 +47,7 @@ class Serving:
         ticks, channels = self._ticks_in(grid.panels * grid.mean), m + 1 + grid.is_short
         by_ticks = ticks * (channels - m) * top * (0.3 * server.ticks.terms + 4 * m)
         by_ticks += ticks * channels * (4 * outputs + grid.panels * (3 * grid.mean + 20 + 0.5 * outputs))
-        by_counts = grid.panels * top * (10 * m * m * min(server.stream.largest, top) + 30 * m + 10)
+        by_counts = grid.panels * top * (10 * m * m * min(server.stream.largest, top) + 60 * m + 10)
         if ticks * channels * outputs > MOST_TERMS:
             by_ticks = math.inf
         grid.spend(min(by_ticks, by_counts) + grid.panels * (4e4 + 30.0 * outputs))
