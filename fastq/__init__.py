@@ -14,7 +14,7 @@ _HOMES = {
     "fastq._over": "over",
     "fastq._sweep": "read_sweep sweep",
     "fastq.distributions": "ContinuousDistribution CountDistribution Distribution",
-    "fastq.distributions.estimate": "Estimate",
+    "fastq.distributions.estimate": "Estimate difference",
     "fastq.errors": "AccuracyError ApproximationWarning FastqError ParameterError TooLargeError UnstableError",
     "fastq.inversion": "invert_laplace",
     "fastq.laws.correlated": "MarkovArrivals Modulated",
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from fastq.distributions import CountDistribution as CountDistribution
     from fastq.distributions import Distribution as Distribution
     from fastq.distributions.estimate import Estimate as Estimate
+    from fastq.distributions.estimate import difference as difference
     from fastq.errors import AccuracyError as AccuracyError
     from fastq.errors import ApproximationWarning as ApproximationWarning
     from fastq.errors import FastqError as FastqError

@@ -2,22 +2,25 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from fastq import _checks as check
 from fastq._late import optimize
-from fastq.errors import ParameterError, UnstableError
+from fastq.errors import ALL_BUT_ZERO, AccuracyError, ApproximationWarning, ParameterError, TooLargeError, UnstableError
 
 _MOST_DOUBLINGS = 53
+_MOST_STEPS_BACK = 12
 _TOLERANCE = 1e-10
+_ALL_BUT_ZERO = 1e-5
 
 
 def smallest(function: Callable[[Any], float], at_most: float, low: float, high: float | None = None) -> Any:
     """The least x from `low` to `high` with `function(x) <= at_most`, for a monotone function.
 
     x is a whole number if `low` is an `int`. Otherwise it is within 1e-10 of the edge, on the side that meets the
-    target. An `UnstableError` counts as missing it.
+    target. An `UnstableError` counts as missing it. The search steps back from an x that is too large to solve.
 
     >>> fq.smallest(lambda beds: fq.InfiniteServerQueue(800, 1, 1).number_in_system().sf(beds), at_most=0.01, low=0)
     867
@@ -62,7 +65,10 @@ class _Search:
     def meets(self, x: float) -> bool:
         if x not in self.values:
             try:
-                value = self._function(x)
+                with warnings.catch_warnings():
+                    if self._target > _ALL_BUT_ZERO:  # then a bound on such a value decides as well as the value would
+                        warnings.filterwarnings("ignore", ALL_BUT_ZERO, ApproximationWarning)
+                    value = self._function(x)
             except UnstableError:
                 value = math.inf
             unbounded = isinstance(value, numbers.Real) and math.isinf(value)
@@ -75,12 +81,31 @@ class _Search:
         for doubling in range(_MOST_DOUBLINGS + 1):
             if doubling == _MOST_DOUBLINGS and self.high < math.inf:
                 step = self.high - x
-            x, step = min(x + step, self.high), 2 * step
-            if self.meets(x) != self.meets(self.low):
-                return True
+            before, x, step = x, min(x + step, self.high), 2 * step
+            try:
+                if self.meets(x) != self.meets(self.low):
+                    return True
+            except (TooLargeError, AccuracyError):
+                if self._change_within(before, x):
+                    return True
+                raise
             receding = (self.values[x] - self.values[self.low]) * (self._target - self.values[self.low]) < 0
             if x == self.high or (receding and self.values[x] < math.inf and doubling > 3):
                 break
+        return False
+
+    def _change_within(self, solved: float, refused: float) -> bool:
+        """Whether the verdict changes among the x that can be solved, by bisection towards the first that cannot."""
+        for _ in range(_MOST_DOUBLINGS if self._whole else _MOST_STEPS_BACK):
+            middle = (solved + refused) // 2 if self._whole else (solved + refused) / 2
+            if middle == solved:
+                break
+            try:
+                if self.meets(middle) != self.meets(self.low):
+                    return True
+                solved = middle
+            except (TooLargeError, AccuracyError):
+                refused = middle
         return False
 
     def edge(self) -> float:

@@ -6,6 +6,9 @@ import warnings
 from types import FrameType
 from typing import Any
 
+ALL_BUT_ZERO = "This measure is all but 0"
+"""How the warning begins that a simulated measure has only an absolute precision."""
+
 
 class FastqError(Exception):
     """The base of every error that fastq raises on purpose."""
@@ -65,3 +68,12 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_if_shorter_than_service(sojourn: float, service: float) -> None:
+    """For a heavy-traffic limit, which takes a service to be nothing beside the wait."""
+    if sojourn < service:
+        warn_approximation(
+            f"This queue is far from heavy traffic: the limit's mean sojourn, {sojourn:.3g}, is shorter than one "
+            f"service of {service:.3g}, which it leaves out. Use the exact view or simulate()."
+        )

@@ -81,10 +81,15 @@ def _landmarks(law: Any, count: bool) -> Floats:
     """Points that cover a law: its jumps, some quantiles, and grids between them."""
     tail = max(law._least_tail() * 1.01, 1e-12) if hasattr(law, "_least_tail") else 1e-12
     levels = np.array([tail, 1e-3, 0.05, 0.25, 0.5, 0.75, 0.95, 0.999, 1 - tail]).clip(tail, 1 - tail)
-    knots = np.asarray(law.ppf(levels), dtype=float)
+    knots = np.asarray(_quantiles(law, levels), dtype=float)
     grids = [np.linspace(knots[:-1], knots[1:], 25).ravel()]
     if count:
         grids.append(np.arange(knots[0], min(knots[-1], knots[0] + _FIRST_STEPS) + 1))
     if hasattr(law, "_atoms"):
         grids.append(law._atoms(knots[-1]))
     return np.concatenate(grids)
+
+
+def _quantiles(law: Any, levels: Floats) -> Any:
+    """They only place a grid, so a simulated law need not warn of the far ones."""
+    return law._quantiles(levels, False) if hasattr(law, "_quantiles") else law.ppf(levels)

@@ -27,7 +27,7 @@ def draw(law: Distribution, ax: Axes | None, kind: str | None, style: dict[str, 
         ax = pyplot.gca()
 
     tail = max(1e-3, law._least_tail())
-    low, high = law.ppf(tail), law.isf(tail)
+    low, high = law._quantiles(tail, False), law._quantiles(tail, True)
     if low - law._low < (high - low) / 4:
         low = law._low
     x = np.linspace(low, high if high > low else low + 1, _POINTS)

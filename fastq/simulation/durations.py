@@ -16,10 +16,12 @@ from fastq.laws.durations import (
     UniformDuration,
     is_exponential,
 )
+from fastq.laws.quadrature import panel_edges
 from fastq.laws.streams import CutStream
 from fastq.numerics.budget import require_terms
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation.durations import CELL_BITS, CELLS, COLUMN, FIRST_CELL, LAW, alias_cuts
+from fastq_kernels.vectors import LANES
 
 Atoms = tuple[Ints, Floats]
 """Values and their chances, in any scale."""
@@ -75,6 +77,24 @@ def drawn_stream(stream: Stream) -> Stream:
         return stream
     sizes, chances = count_atoms(stream.law)
     return Stream(sizes[sizes > 0], stream.rate * chances[sizes > 0])
+
+
+def two_spreads(rng: np.random.Generator, count: int) -> Floats:
+    """[lane, i]: rising levels from 0 to 1, independent in the even lanes and evenly spaced in the odd."""
+    levels = np.sort(rng.random((LANES, count)))
+    levels[1::2] = (np.arange(count) + rng.random((LANES // 2, 1))) / max(count, 1)
+    return levels
+
+
+def time_left(law: DurationLaw, levels: Floats) -> Floats:
+    """Quantiles of what is left of a service that is under way at a random instant."""
+    if not (levels.size and law.mean):
+        return np.zeros(levels.shape)
+    if is_exponential(law):
+        return -law.mean * np.log1p(-levels)
+    edges = panel_edges(law, depth=40)
+    areas = np.append(0.0, np.cumsum(np.diff(edges) * law.sf((edges[:-1] + edges[1:]) / 2)))
+    return np.interp(levels * areas[-1], areas, edges)
 
 
 def _parts(law: DurationLaw | Atoms) -> tuple[Floats, Floats, dict[int, Floats]]:

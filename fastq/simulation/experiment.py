@@ -4,12 +4,16 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from fastq.simulation.events import lane_state
+from fastq.simulation.rarity import Rarity
 from fastq_kernels.arrays import Floats
+
+if TYPE_CHECKING:
+    from fastq.simulation.splitting import Splitting
 
 MOST_ROWS = 2048
 """Of one kernel call: its output stays in the second-level cache."""
@@ -45,29 +49,34 @@ class Rows(NamedTuple):
     lane: int = 0
 
 
-class Lanes(ABC):
+class Copyable(ABC):  # noqa: B024
     """Sixteen replications under way."""
 
     STATE: ClassVar[tuple[str, ...]] = ()
     """The attributes that change as they run, the generators aside: arrays, lists of arrays, or numbers."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self.rng, self.words = rng, lane_state(rng)
-        """The generators: numpy's, and that of the vector kernels."""
+        self._seed(rng)
 
+    def _seed(self, rng: np.random.Generator) -> None:
+        """`words` is the state of the vector kernels' generator."""
+        self.rng, self.words = rng, lane_state(rng)
+
+    def copy(self, rng: np.random.Generator) -> Self:
+        """The same state, with a future of its own."""
+        twin = copy.copy(self)
+        twin._seed(rng)
+        twin.__dict__.update({name: copy.deepcopy(getattr(self, name)) for name in self.STATE})
+        return twin
+
+
+class Lanes(Copyable):
     @abstractmethod
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
         """Go on by so many strides, yielding at least every few milliseconds.
 
         In the warm-up `observed` is false, and what is yielded is dropped.
         """
-
-    def copy(self, rng: np.random.Generator) -> Self:
-        """The same state, with a future of its own."""
-        twin = copy.copy(self)
-        Lanes.__init__(twin, rng)
-        twin.__dict__.update({name: copy.deepcopy(getattr(self, name)) for name in self.STATE})
-        return twin
 
 
 class Experiment(ABC):
@@ -81,6 +90,14 @@ class Experiment(ABC):
     """In which one lane forgets its start: variance over squared drift, in heavy traffic."""
     rare = 0.0
     """Between occurrences of the rarest thing that the measure rests on."""
+    rarities: Sequence[Rarity] = ()
+    """Inputs that may hold a small share of a mean, which widen its interval until the run has met them."""
+    scarce = 0.0
+    """If the measure is seldom above 0, roughly between two spells. Otherwise 0, and zeros alone are believed."""
+    highest = math.inf
+    """A bound on the samples that the rules set."""
+    two_starts = False
+    """Whether the odd lanes start in another way than the even, so that the two must agree."""
     rarer, burst_share = 0.0, 0.0
     """The same for the third moment of a long-tailed input, m6 / m3^2, and the variance's share in it."""
     fewest = 0.0
@@ -99,6 +116,10 @@ class Experiment(ABC):
     @abstractmethod
     def start(self, rng: np.random.Generator, stride: Any, controlled: bool) -> Lanes:
         """Sixteen fresh lanes. They need give `motions` only if `controlled`. Several threads call this at once."""
+
+    def splitting(self, which: Any) -> "Splitting | None":
+        """For a far tail of one of the laws, by its place; or for a rare share, by its formula."""
+        return None
 
 
 def worthwhile_stride(relaxation: float, controlled: bool, cheapest: float) -> float:

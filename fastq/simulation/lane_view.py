@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from fastq.laws import Stream
 from fastq.simulation.durations import drawn_stream
 from fastq.simulation.experiment import BOUNDLESS, MOST_ROWS, Experiment, Lanes, Motion, Rows, worthwhile_stride
 from fastq.simulation.lanes import LaneSystem
+from fastq.simulation.rarity import large_values
+from fastq.simulation.splitting import NO_ROWS, Particles, Splitting, Strides
 from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats
+from fastq_kernels.simulation.lanes import TAKES
 from fastq_kernels.vectors import LANES
 
 
@@ -57,6 +60,11 @@ class Lengths(Experiment):
         self.relaxation, self.seconds = max(self.relaxation, 4.0), system.seconds
         self.moments, self.doubt = system.moments, BOUNDLESS if system.moments < 2 else ""
         self.rarer, self.burst_share = math.inf if system.moments < 6 else 0.0, 1.0
+        rises = system.changes(np.ones((1, system.nodes)))[0]
+        if len(bursts := np.flatnonzero(rises > 0)) > 1:
+            bursts = bursts[np.argsort(rises[bursts])]
+            sizes, chances = rises[bursts], system.chances[bursts]
+            self.rarities = [large_values(sizes, chances, 1 / chances.sum(), 1.0, 1.0)]
 
     def stride(self, most: float, controlled: bool) -> float:
         cheapest = (
@@ -72,8 +80,15 @@ class Lengths(Experiment):
     def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Lanes:
         return _Levels(self, rng, stride, controlled)
 
+    def splitting(self, which: Any) -> Splitting | None:
+        return _LaneSplitting(self, which, self._system.level_for(self._nodes[which]), self.relaxation)
+
     def _observe(self, rng: np.random.Generator, levels: Floats) -> Rows:
         return Rows([levels[node] for node in self._nodes])
+
+    def _observe_far(self, rng: np.random.Generator, levels: Floats, strides: int) -> Rows:
+        """Of particles that have each taken so many strides."""
+        return self._observe(rng, levels)
 
 
 class _Levels(Lanes):
@@ -82,7 +97,7 @@ class _Levels(Lanes):
     def __init__(self, experiment: Lengths, rng: np.random.Generator, stride: int, controlled: bool) -> None:
         super().__init__(rng)
         self._experiment, self._system, self._stride = experiment, experiment._system, stride
-        self.levels = np.zeros((self._system.nodes + 2, LANES), np.int64)
+        self.levels = np.zeros((1, self._system.nodes + 2, LANES), np.int64)
         projections = [self._system.projection(node) for node in experiment._nodes] if controlled else []
         self._controls = [(d, np.repeat(stride * v, LANES).reshape(-1, 1, LANES)) for d, v in projections]
 
@@ -96,6 +111,37 @@ class _Levels(Lanes):
                 continue
             motions = [Motion(_along(d, levels), _along(d, noise), variance) for d, variance in self._controls]
             yield self._experiment._observe(self.rng, levels[:, :-1])._replace(motions=motions)
+
+
+class _LaneSplitting(Splitting):
+    def __init__(self, experiment: Lengths, which: int, direction: Floats, relaxation: float) -> None:
+        system, self.experiment, self.which, self.direction = experiment._system, experiment, which, direction
+        self.relaxation, self.seconds, self.scale = relaxation, experiment.seconds, experiment.scales[which]
+        changes = system.changes(direction[None])[0]
+        self.variance = float((changes - changes @ system.chances) ** 2 @ system.chances)
+        self.grain, self.hidden = float(np.gcd.reduce(system.rules[:, TAKES])), bool(np.count_nonzero(direction) > 1)
+        self.jumps = [(np.sort(changes), system.chances[np.argsort(changes)])]
+
+    def start(self, rng: np.random.Generator) -> Particles:
+        return _LevelParticles(self, rng)
+
+
+class _LevelParticles(Particles):
+    STATE = ("levels",)
+
+    def __init__(self, splitting: _LaneSplitting, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        self._splitting, self._system = splitting, splitting.experiment._system
+        self.levels = np.zeros((1, self._system.nodes + 2, LANES), np.int64)
+
+    def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
+        splitting, samples, weights = self._splitting, None, None
+        levels, noise = self._system.run(self, self.levels, stride, len(self.levels) * strides, True)
+        if observed:
+            seen = splitting.experiment._observe_far(self.rng, levels[:, 1:], strides)
+            samples, weights = seen.samples[splitting.which][None], None if seen.weights is None else seen.weights[None]
+        level, own = (_along(splitting.direction[None], values)[0] for values in (levels, noise))
+        yield Strides(level[1:], own, np.full((1, LANES), stride * splitting.variance), NO_ROWS, samples, weights)
 
 
 def _along(directions: Floats, values: Floats) -> Floats:
@@ -114,10 +160,15 @@ class Tagged(Lengths):
         probe: Callable[[np.random.Generator, Floats], Rows],
         typical: float,
         laws: int = 1,
+        far_probe: Callable[[np.random.Generator, Floats], Rows] | None = None,
     ) -> None:
-        """`probe` follows a task from each of levels[node, row, lane]. `typical` is the order of its sojourn time."""
+        """`probe` follows a task from each of levels[node, row, lane]. `typical` is the order of its sojourn time.
+
+        `far_probe` does so for an ensemble, and may weigh its tasks.
+        """
         super().__init__(system, time_scales, [system.nodes - 1])
         self._probe, self._steps, self.scales = probe, max(typical * system.total_rate, 1.0), [typical] * laws
+        self._far_probe = far_probe or probe
         self.relaxation, self.fewest = self.relaxation * 4 / 3, 400 * self._steps
         self.rare, self.seconds = self.rare * 4 / 3, 2 * self.seconds + 1e-8 / self._steps
 
@@ -130,6 +181,17 @@ class Tagged(Lengths):
 
     def _observe(self, rng: np.random.Generator, levels: Floats) -> Rows:
         return self._probe(rng, levels)
+
+    def splitting(self, which: Any) -> Splitting | None:
+        """Of three laws, the first two are the times at nodes 0 and 1. The last, or the only one, is end to end."""
+        if not (isinstance(which, int) and self.moments):
+            return None
+        whole = which == len(self.scales) - 1
+        direction = np.ones(self._system.nodes) if whole else self._system.level_for(which)
+        return _LaneSplitting(self, which, direction, self.relaxation * 3 / 4)
+
+    def _observe_far(self, rng: np.random.Generator, levels: Floats, strides: int) -> Rows:
+        return self._far_probe(rng, np.ascontiguousarray(levels[:, strides - 1 :: strides]))
 
 
 class LaneView(SimulatedView):

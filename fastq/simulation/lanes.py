@@ -14,7 +14,7 @@ from fastq.laws.streams import CutStream
 from fastq.numerics.arrays import totals_at
 from fastq.simulation.durations import LARGEST_SIZE, drawn_stream
 from fastq.simulation.events import event_table, lane_state
-from fastq.simulation.experiment import Lanes, finite_order
+from fastq.simulation.experiment import Copyable, finite_order
 from fastq.simulation.paths import PathRequest
 from fastq.simulation.threads import Job
 from fastq_kernels.arrays import Floats, Ints
@@ -23,6 +23,7 @@ from fastq_kernels.simulation.events import EventTable
 from fastq_kernels.vectors import LANES
 
 _SLICE_STEPS = 2**19
+_MOST_FEEDING = 16
 _KERNELS = (lanes.run_walk, lanes.run_packed, lanes.run_general)
 
 
@@ -93,12 +94,12 @@ class LaneSystem:
         """About what a step of one lane costs."""
         return (0.25e-9, 0.3e-9 * (1 + self.nodes), 3e-9)[self.program[1].kind]
 
-    def run(self, owner: Lanes, levels: Ints, stride: int, rows: int, noisy: bool) -> tuple[Floats, Floats]:
-        """Move levels[node, lane] on. Gives them as [node, row, lane], before each stride and after the last, and the
-        strides' noise. `levels` has two more nodes, for the outside."""
+    def run(self, owner: Copyable, levels: Ints, stride: int, rows: int, noisy: bool) -> tuple[Floats, Floats]:
+        """Move levels[copy, node, lane] on. Gives them as [node, row, lane], before the first stride and after each,
+        and the strides' noise. `levels` has two more nodes, for the outside."""
         table, dynamics = self.program
         out, noise = np.empty((self.nodes, rows + 1, LANES)), np.empty((self.nodes, rows, LANES))
-        out[:, 0], noise[:] = levels[:-2], -stride * self._drift[:, None, None]
+        out[:, 0], noise[:] = levels[0, :-2], -stride * self._drift[:, None, None]
         dynamics = dynamics._replace(noisy=noisy)
         _KERNELS[dynamics.kind](owner.rng, owner.words, table, dynamics, levels, stride, out, noise)
         return out, noise
@@ -116,13 +117,39 @@ class LaneSystem:
                 if np.count_nonzero(others) > others[0, node].astype(bool)
                 else directions
             )
+        changes = self.changes(directions) - (directions @ self._drift)[:, None]
+        covariance = changes * self.chances @ changes.T
+        return directions, covariance[np.triu_indices(len(directions))]
+
+    @property
+    def chances(self) -> Floats:
+        return self.rates / self.total_rate
+
+    def changes(self, directions: Floats) -> Floats:
+        """[direction, rule]: what each event does along each direction, were no node ever short."""
         source, takes, target, gives, _, gated = self.rules.T
         padded = np.pad(directions, ((0, 0), (0, 2)))
-        changes = (padded[:, target] * gives - padded[:, source] * takes) * (1 - gated) - (directions @ self._drift)[
-            :, None
-        ]
-        covariance = changes * (self.rates / self.total_rate) @ changes.T
-        return directions, covariance[np.triu_indices(len(directions))]
+        return (padded[:, target] * gives - padded[:, source] * takes) * (1 - gated)
+
+    def level_for(self, node: int) -> Floats:
+        """The direction in which to split for a node's far tail: its work.
+
+        A node whose own tail is longer counts for less, or the level would be reached there, to no purpose.
+        """
+        visits = self._visits(node)
+        feeding = [other for other in np.argsort(-visits)[:_MOST_FEEDING] if other != node and visits[other] > 0]
+        if feeding and (own := self._decay(visits)) < math.inf:
+            for other in feeding:
+                theirs = self._visits(other)
+                visits[other] = min(visits[other], self._decay(theirs) * theirs[other] / own)
+        return visits
+
+    def _decay(self, direction: Floats) -> float:
+        """Roughly the rate at which the tail of the work along it falls, from Cramér's equation."""
+        changes = self.changes(direction[None])[0]
+        tilts = 1.2 ** np.arange(-120, 30) / np.abs(changes).max()
+        falling = np.flatnonzero(np.expm1(np.outer(tilts, changes)) @ self.chances < 0)
+        return float(tilts[falling[-1]]) if len(falling) else math.inf
 
     @lazy
     def _drift(self) -> Floats:

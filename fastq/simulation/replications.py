@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastq._value import lazy
 from fastq.distributions.estimate import Caution, Estimate
 from fastq.distributions.simulated import Simulated
 from fastq.errors import AccuracyError
@@ -18,6 +19,8 @@ from fastq_kernels.arrays import Floats
 from fastq_kernels.vectors import LANES
 
 MOST_JOBS = 64
+STARTS_DIFFER = 3.0
+"""Student's t past which the two starts count as not forgotten. One run in a hundred passes it by chance."""
 
 _WARM_UP = 5  # relaxation times: a reflected Brownian motion's mean is then within 0.6% of its limit, and closing
 _FEWEST_RELAXATIONS = 200
@@ -25,10 +28,11 @@ _FEWEST_RARE = 100
 _SMALLEST_JOB = 2**24  # events: less is not worth a thread
 _MOST_REPLICATIONS = 64
 _SLICE_SECONDS = 0.01
+_ROUNDING = 1e-9
 
 
 def needed_events(experiment: Experiment) -> float:
-    """The least budget that gives steady state and honest intervals."""
+    """The least budget that gives steady state and honest intervals, if the measure is seen often enough."""
     return max(_FEWEST_RELAXATIONS * experiment.relaxation, _FEWEST_RARE * experiment.rare, experiment.fewest)
 
 
@@ -51,15 +55,20 @@ class Plan:
         return LANES * self.stride * (self.warm_up + self.batches * self.rows)
 
 
-def plan_budget(experiment: Experiment, events: float, controls: bool, fewest_jobs: int = 1) -> Plan:
-    """The plan does not depend on the number of threads, so neither do the results."""
-    relaxation = experiment.relaxation
+def plan_budget(
+    experiment: Experiment, events: float, controls: bool, fewest_jobs: int = 1, slow: bool = False
+) -> Plan:
+    """The plan does not depend on the number of threads, so neither do the results.
+
+    If the start has been `slow` to fade, the lanes are few and half of each is warm-up.
+    """
+    relaxation = events / LANES / 20 if slow else experiment.relaxation
     degree = degree_for(experiment.moments, events / max(needed_events(experiment), 1)) if controls else 0
     # Further jobs come only where their lanes stay long, so that warm-up takes little of the budget.
     affordable = events / max(LANES * 100 * relaxation, _SMALLEST_JOB * min(1e-9 / experiment.seconds, 1))
     jobs = max(fewest_jobs, 2 ** int(math.log2(min(max(affordable, 1), MOST_JOBS))))
     each = events / (jobs * LANES)
-    warm_up = min(max(_WARM_UP * relaxation, min(each / 16, 40 * relaxation)), each / 3)
+    warm_up = each / 2 if slow else min(max(_WARM_UP * relaxation, min(each / 16, 40 * relaxation)), each / 3)
     stride = experiment.stride(max((each - warm_up) / 4096, 1), degree > 0)
     rows = max(int((each - warm_up) / stride), 1)
     batches = min(max(32 // jobs, 4), 16, rows) if degree else 1
@@ -112,8 +121,8 @@ def _slices(rows: int, at_once: int) -> Iterator[int]:
 class Outcome:
     """The records of a plan's jobs, from which laws and numbers are read."""
 
-    def __init__(self, experiment: Experiment, plan: Plan, records: Sequence[Record]) -> None:
-        self._experiment, self._plan, self._records = experiment, plan, records
+    def __init__(self, experiment: Experiment, plan: Plan, records: Sequence[Record], seed: int) -> None:
+        self._experiment, self._plan, self._records, self._seed = experiment, plan, records, seed
         self.events = plan.job_events * len(records)
 
     def law(self, which: int) -> Simulated:
@@ -121,7 +130,7 @@ class Outcome:
         longest = max(tally.totals.shape[1] for tally in tallies)
         totals = [np.pad(tally.totals, ((0, 0), (0, longest - tally.totals.shape[1]), (0, 0))) for tally in tallies]
         plain, taken_off = self._corrected(totals, which)
-        return pooled_law(tallies, plain, taken_off, self._caution(bool(taken_off.any())), self._experiment.floor)
+        return pooled_law(tallies, plain, taken_off, self._caution(bool(taken_off.any())), self._experiment)
 
     def numbers(self, formula: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`formula` of the weighted means of the sums, number 0 left out; and its residuals, by the jackknife."""
@@ -137,17 +146,43 @@ class Outcome:
 
     def estimate(self, formula: Callable[[Floats], Any], bounds: tuple[float, float]) -> Estimate:
         value, residuals = self.numbers(formula)
-        estimate = self._caution(self._plan.degree > 0).mean(float(value), residuals, bounds=bounds)
+        caution, least = self._caution(self._plan.degree > 0), 0.0
         if bounds == (0, 1):  # the rule of three, for a share that was never, or always, seen
-            estimate._unseen = max(estimate._unseen, max(self._experiment.rare, self._plan.stride, 1) / self.events)
-        return estimate
+            seldom = value < 0.5 and np.count_nonzero(residuals > -0.999 * value) < len(residuals) / 2
+            least = max(max(self._experiment.rare, self._plan.stride, 1) / self.events, caution.spell * seldom)
+        return caution.mean(float(value), residuals, bounds=bounds, least=least)
+
+    @lazy
+    def starts_apart(self) -> tuple[float, float]:
+        """Between the plain means of the lanes that began in the two ways: Student's t, and their relative gap."""
+        if not self._experiment.two_starts:
+            return 0.0, 0.0
+        sums = np.array(
+            [(own.tallies[0].totals[:, :2] if own.tallies else own.sums).sum(axis=0) for own in self._records]
+        )
+        weights, totals = sums[:, :1], sums[:, 1:]
+        with np.errstate(all="ignore"):
+            means = [totals[..., odd::2].sum(axis=(0, 2)) / weights[..., odd::2].sum() for odd in range(2)]
+            residuals = (totals - weights * np.tile(np.transpose(means), LANES // 2)) / weights.mean()
+            count = len(sums) * LANES
+            errors = 2 * np.sqrt((residuals**2).sum(axis=(0, 2)) / (count - 2) / count)
+            gaps, sizes = np.abs(means[0] - means[1]), np.abs(means[0] + means[1]) / 2 + self._experiment.floor
+            ratios = np.nan_to_num(gaps / (errors + _ROUNDING * sizes))
+        worst = int(ratios.argmax())
+        return float(ratios[worst]), float(gaps[worst] / sizes[worst]) if ratios[worst] else 0.0
 
     def _caution(self, controlled: bool) -> Caution:
-        experiment = self._experiment
+        experiment, (t, gap) = self._experiment, self.starts_apart
         rarer = 0.15 * experiment.burst_share * math.sqrt(min(experiment.rarer / self.events, 1.0))
+        missed = max((rarity.unseen(self.events) for rarity in experiment.rarities), default=0.0)
+        missed += gap / 6 if t > STARTS_DIFFER else 0.0
+        spell = min(experiment.relaxation / self.events, 1.0) if experiment.scarce else 0.0
+        caution = Caution(self._seed, rarer=rarer, missed=missed, spell=spell)
         if not controlled:
-            return Caution(rarer=rarer)
-        return Caution(experiment.rare / self.events, rarer, min(needed_events(experiment) / self.events, 1.0))
+            return caution
+        return caution._replace(
+            rare=experiment.rare / self.events, fitted=min(needed_events(experiment) / self.events, 1.0)
+        )
 
     def _corrected(self, totals: Sequence[Any], which: int) -> tuple[Any, Any]:
         """From each job's [batch, k, lane] to [replication, k], and what the controls take off that."""

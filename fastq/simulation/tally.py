@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from fastq.distributions.estimate import Caution
-from fastq.distributions.simulated import Bins, Simulated, SimulatedCount, SimulatedDuration
+from fastq.distributions.simulated import Bins, Evidence, Simulated, SimulatedCount, SimulatedDuration
 from fastq.errors import AccuracyError
 from fastq.numerics.arrays import totals_at
+from fastq.simulation.experiment import Experiment
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation import histograms as layout
 from fastq_kernels.simulation.histograms import EXACT_COUNTS, MOMENTS
@@ -61,14 +62,14 @@ def _grown(table: Floats, rows: int) -> Floats:
 
 
 def pooled_law(
-    tallies: Sequence[Tally], totals: Floats, taken_off: Floats, caution: Caution, floor: int = 0
+    tallies: Sequence[Tally], totals: Floats, taken_off: Floats, caution: Caution, experiment: Experiment
 ) -> Simulated:
     """The law of the samples, corrected by the controls.
 
     `totals` and `taken_off` are [replication, k]. A band's correction is shared among its bins in proportion, so the
     result is a law.
     """
-    places, weights, lowest, centres, highest = _pooled_bins(tallies)
+    places, weights, lowest, centres, highest = pooled_bins(tallies)
     if not len(places):
         raise AccuracyError("The simulation never observed this measure. Give it more events.")
     bands = MOMENTS + tallies[0].bands(places)
@@ -81,12 +82,24 @@ def pooled_law(
     mean = first.mean() if lowest[0] < highest[-1] else lowest[0]
     squares = second - 2 * mean * first + mean * mean * weight
     variance = squares.mean() if lowest[0] < highest[-1] else 0.0
-    moments = caution.mean(mean, first - mean * weight, floor), caution.variance(variance, squares - variance * weight)
+    # Until some replications have seen a scarce measure, what one spell would add stands in for their spread.
+    floor, unit = experiment.floor, 1.0 if tallies[0].exact else 128 * tallies[0].shift
+    least = caution.spell * unit if np.count_nonzero(totals[:, 1]) < len(totals) / 2 and not floor else 0.0
+    moments = (
+        caution.mean(mean, first - mean * weight, floor, least=least),
+        caution.variance(variance, squares - variance * weight, least * unit),
+    )
     bins = Bins(lowest + floor, corrected, centres + floor, highest + floor)
     by_replication = partial(_by_replication, tallies, places, shares, bands, taken_off)
     samples = sum(tally.samples for tally in tallies)
-    kind = SimulatedCount if tallies[0].exact else SimulatedDuration
-    return kind(bins, moments, by_replication, samples, caution)
+    evidence = Evidence(by_replication, partial(_last_bins, tallies, places), samples, experiment.highest)
+    return (SimulatedCount if tallies[0].exact else SimulatedDuration)(bins, moments, evidence, caution)
+
+
+def _last_bins(tallies: Sequence[Tally], places: Ints) -> Ints:
+    seen = [tally.bins[::-1] > 0 for tally in tallies if len(tally.bins)]
+    last = np.concatenate([np.where(own.any(axis=0), len(own) - 1 - own.argmax(axis=0), 0) for own in seen])
+    return np.searchsorted(places, last)
 
 
 def _by_replication(tallies: Sequence[Tally], places: Ints, shares: Floats, bands: Ints, taken_off: Floats) -> Floats:
@@ -98,7 +111,7 @@ def _by_replication(tallies: Sequence[Tally], places: Ints, shares: Floats, band
     return weights
 
 
-def _pooled_bins(tallies: Sequence[Tally]) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+def pooled_bins(tallies: Sequence[Tally]) -> tuple[Ints, Floats, Floats, Floats, Floats]:
     """For the bins that hold anything: their places and weights, and their least, mean and greatest values."""
     exact, weights = tallies[0].exact, np.zeros(max(len(tally.bins) for tally in tallies))
     for tally in tallies:

@@ -43,9 +43,9 @@ def run_jobs(jobs: Sequence[Job[T]], n_jobs: int = -1) -> list[T]:
             return end.value
         raise InterruptedError
 
+    # Even one job gets a thread. Numba runs Python code to pass a generator to a kernel, and does not check it for
+    # errors, so there an interrupt of the main thread is a segmentation fault.
     threads = min(thread_count(n_jobs), len(jobs)) if len(jobs) > 1 else 1
-    if threads == 1:
-        return [finish(job) for job in jobs]
     with ThreadPoolExecutor(threads) as pool:
         try:
             futures = [pool.submit(finish, job) for job in jobs]

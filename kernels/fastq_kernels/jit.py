@@ -98,14 +98,19 @@ def _compile(compiled: Any, usual: Callable[[Any], Any], signature: Any) -> Any:
         return usual(signature)
 
 
-def subkernel(function: Callable[P, R]) -> Callable[P, R]:
+def subkernel(function: Callable[P, R], **options: Any) -> Callable[P, R]:
     """Compile a function that only kernels call. It is cached inside its callers, so any signature is safe."""
     if not IS_TUNED:
         return numba.njit(**_OPTIONS)(function)
-    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
     if usual := getattr(compiled, "get_call_template", None):  # or each constant argument would compile a copy
         compiled.get_call_template = lambda kinds, keywords: usual(list(map(numba.types.unliteral, kinds)), keywords)
     return compiled
+
+
+def uncounted(function: Callable[P, R]) -> Callable[P, R]:
+    """A subkernel that makes no array and keeps none, and so need not count the references to its many arguments."""
+    return subkernel(function, _nrt=False)
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:

@@ -49,6 +49,7 @@ def test_the_manual_shows_which_view_has_which_measure():
             )
 
 
+@pytest.mark.filterwarnings("ignore:This queue is far from heavy traffic")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_view_has_a_summary_and_the_simulated_one_agrees(name):
     model = EXAMPLES[name]()

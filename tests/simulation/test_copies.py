@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import fastq as fq
-from fastq.simulation.experiment import Lanes
 from fastq.simulation.view import SimulatedView
 
 MEASURES = [
@@ -34,5 +33,5 @@ def test_a_copy_has_the_whole_state_and_a_future_of_its_own(measure, monkeypatch
     expected = samples(first)
     assert not np.array_equal(samples(other), expected)
     assert np.array_equal(samples(second), expected)  # running one copy has moved nothing in another
-    Lanes.__init__(lanes, np.random.default_rng(2))
+    lanes._seed(np.random.default_rng(2))
     assert np.array_equal(samples(lanes), expected)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from fastq._value import View
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.closed_form import exponential
-from fastq.errors import AccuracyError, ParameterError
+from fastq.errors import AccuracyError, ParameterError, warn_if_shorter_than_service
 
 if TYPE_CHECKING:
     from fastq.models.bulk_service.queue import BulkServiceQueue
@@ -28,6 +28,7 @@ class BulkServiceHeavyTraffic(View):
 
         S is a full service, lam the rate of tasks, and v their variance per unit time.
         """
+        self._warn_if_short()
         return exponential(self._mean)
 
     def number_waiting(self) -> ContinuousDistribution:
@@ -40,7 +41,11 @@ class BulkServiceHeavyTraffic(View):
 
     def sojourn_time(self) -> ContinuousDistribution:
         """The same law: one service is too short to show in the limit."""
+        self._warn_if_short()
         return self.waiting_time()
+
+    def _warn_if_short(self) -> None:
+        warn_if_shorter_than_service(self.waiting_time().mean(), self._model._services[0][0].mean)
 
     @property
     def _mean(self) -> float:

@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from fastq import _checks as check
 from fastq._value import remembered
 from fastq.distributions.estimate import Estimate
@@ -11,7 +9,7 @@ from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.models.bulk_service.simulator import Batching
 from fastq.simulation.formulas import first
 from fastq.simulation.view import SimulatedView
-from fastq_kernels.simulation import batching
+from fastq_kernels.simulation import station
 
 if TYPE_CHECKING:
     from fastq.models.bulk_service.queue import BulkServiceQueue
@@ -32,35 +30,35 @@ class SimulatedBulkServiceQueue(SimulatedView):
     @property
     def busy_fraction(self) -> Estimate:
         """The mean share of the servers that are at work."""
-        return self._estimate(self._experiment(batching.NOTHING, (batching.TIME, batching.BUSY)), first)
+        return self._estimate(self._experiment(station.NOTHING, (station.TIME, station.BUSY)), first)
 
     def number_in_system(self) -> SimulatedCount:
         """Those waiting and in service, at a random time."""
-        return self._law(self._experiment(batching.SYSTEM))
+        return self._law(self._experiment(station.SYSTEM))
 
     def number_waiting(self, at: str = "time") -> SimulatedCount:
         """Those not yet in service at a random time, or with at="departure" as a service ends."""
         over_time = check.choice("at", at, ("time", "departure")) == "time"
-        return self._law(self._experiment(batching.WAITING if over_time else batching.DEPARTURE))
+        return self._law(self._experiment(station.WAITING if over_time else station.DEPARTURE))
 
     def batch_size(self) -> SimulatedCount:
         """The size of a random batch."""
-        return self._law(self._experiment(batching.BATCH))
+        return self._law(self._experiment(station.BATCH))
 
     def waiting_time(self) -> SimulatedDuration:
         """From the arrival of a random task that is not lost to the start of its batch."""
-        return self._delay(batching.WAIT)
+        return self._delay(station.WAIT)
 
     def sojourn_time(self) -> SimulatedDuration:
         """From the arrival of a random task that is not lost to the end of its batch."""
-        return self._delay(batching.SOJOURN)
+        return self._delay(station.SOJOURN)
 
     def blocking_probability(self) -> Estimate:
         """The share of the tasks that are lost."""
         if self._model.buffer is None:
             self._model._require_stable()
-            return Estimate._of(0.0, np.zeros(2), 0.0, (0, 1))
-        return self._estimate(self._experiment(batching.NOTHING, (batching.CAME, batching.LOST)), first)
+            return Estimate(0.0)
+        return self._estimate(self._experiment(station.NOTHING, (station.CAME, station.LOST)), first)
 
     def _delay(self, kind: int) -> SimulatedDuration:
         law = self._law(self._experiment(kind))
@@ -70,4 +68,4 @@ class SimulatedBulkServiceQueue(SimulatedView):
     @remembered
     def _experiment(self, kind: int, sums: tuple[int, int] | None = None) -> Batching:
         self._model._require_stable()
-        return Batching(self._model._simulator, kind, sums)
+        return Batching(self._model, kind, sums)

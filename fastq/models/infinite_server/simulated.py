@@ -15,8 +15,10 @@ from fastq.models.infinite_server.batch_pgf import chance_of_at_least
 from fastq.models.infinite_server.simulator import Past, require_countable
 from fastq.numerics.arrays import totals_at
 from fastq.numerics.budget import require_terms
+from fastq.simulation.durations import count_atoms
 from fastq.simulation.experiment import Experiment, Lanes, Rows
 from fastq.simulation.formulas import correlation, covariance, every, pair_sums
+from fastq.simulation.rarity import large_values
 from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.vectors import LANES
@@ -87,6 +89,8 @@ class _Snapshots(Experiment):
         # The mean rests on the batches that carry the tasks, which may be rare.
         rarity = min(batch.moment(2) / batch.mean**2 * min(batch.mean, 1.0), 1e6) if self._load else 0.0
         self.rare, self.fewest = 4 * rarity, 2 * LANES * past.full_cost
+        if self._load and batch.low < batch.high:
+            self.rarities = [large_values(*count_atoms(batch), 2.0, 1.0, 0.0)]
 
     def stride(self, most: float, controlled: bool) -> float:
         return 2 * self._past.cost / self._occupied if self._occupied else most

@@ -1,6 +1,8 @@
 """The simulated view of the queue with several servers."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +17,7 @@ from fastq.models.multi_server.system import System
 from fastq.simulation.formulas import first
 from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats
+from fastq_kernels.simulation.station import ABANDONED, ADMITTED, CAME, LOST, WAITED
 
 if TYPE_CHECKING:
     from fastq.models.multi_server.queue import MultiServerQueue
@@ -66,13 +69,13 @@ class SimulatedMultiServerQueue(SimulatedView):
         system = self._system
         if system.buffer is None or not system.admits:
             return Estimate(system.buffer is not None and system.arrivals.task_rate > 0)
-        return self._estimate(self._tasks(system.room), self._blocked)
+        return self._estimate(self._tasks(system.room), _Share(self._blocked, (CAME, LOST)))
 
     def wait_probability(self) -> Estimate:
         """The share of the admitted tasks that find no free server."""
         system = self._system
         system.require_admissions()
-        return Estimate(0.0) if system.buffer == 0 else self._estimate(self._tasks(system.servers), _waited)
+        return Estimate(0.0) if system.buffer == 0 else self._estimate(self._tasks(system.servers), _WAITED)
 
     def abandonment_probability(self) -> Estimate:
         """The share of the admitted tasks that leave before their service starts."""
@@ -80,7 +83,7 @@ class SimulatedMultiServerQueue(SimulatedView):
         if system.patience is None:
             return Estimate(0.0)
         system.require_admissions()
-        return self._estimate(self._tasks(system.servers), _abandoned)
+        return self._estimate(self._tasks(system.servers), _ABANDONED)
 
     def throughput(self) -> Estimate:
         """The tasks served per unit time."""
@@ -122,9 +125,22 @@ class SimulatedMultiServerQueue(SimulatedView):
         return Delays(self._model._simulator, "random" if self._system.single else position, fate, with_service)
 
 
+@dataclass(frozen=True)
+class _Share:
+    formula: Callable[[Floats], float]
+    among: tuple[int, int]
+    """The same as a station's sums: the tasks that count, and those of them in the share."""
+
+    def __call__(self, shares: Floats) -> float:
+        return self.formula(shares)
+
+
 def _waited(shares: Floats) -> float:
     return np.divide(shares[1], shares[0])
 
 
 def _abandoned(shares: Floats) -> float:
     return np.divide(shares[2], shares[0])
+
+
+_WAITED, _ABANDONED = _Share(_waited, (ADMITTED, WAITED)), _Share(_abandoned, (ADMITTED, ABANDONED))

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from fastq._value import lazy
 from fastq.distributions.given import atoms_of
 from fastq.errors import TooLargeError
 from fastq.laws import Stream
-from fastq.laws.durations import constant
+from fastq.laws.durations import constant, is_exponential
 from fastq.laws.streams import CutStream
 from fastq.models.multi_server.system import System
-from fastq.simulation.arrivals import DrawnArrivals
-from fastq.simulation.durations import drawn_stream, duration_table
+from fastq.simulation.arrivals import CodedStream, DrawnArrivals
+from fastq.simulation.durations import drawn_stream, duration_table, time_left, two_spreads
 from fastq.simulation.experiment import (
     BOUNDLESS,
     Experiment,
@@ -27,15 +28,20 @@ from fastq.simulation.experiment import (
     worthwhile_stride,
 )
 from fastq.simulation.paths import PathRequest
-from fastq.simulation.threads import Job
+from fastq.simulation.rarity import coarse_atoms, large_values
+from fastq.simulation.splitting import NO_FAR_DRAWS, Particles, Splitting, Strides, far_table
+from fastq.simulation.station import Station, StationSplitting
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation import servers as kernels
+from fastq_kernels.simulation import station
 from fastq_kernels.vectors import LANES
 
 MOST_TASKS = 2**22
 """Of servers, and of tasks present in one replication."""
 
 _MOST_SORTED = 256
+_RARE_WAIT = 1e4
+_POSITIONS = {"random": station.ANY, "first": station.FIRST, "last": station.LAST}
 
 
 def _require_room(tasks: float) -> None:
@@ -76,23 +82,23 @@ class Simulator:
         )
         flags = (arrivals.is_batched, system.patience is not None, system.whole)
         moments = arrivals.gap.mean, float(service.mean), arrivals.pace, arrivals.noise_variance, variance
-        return kernels.Rules(*moments, *flags, system.room, grain, table)
+        return kernels.Rules(*moments, *flags, system.room, grain, table, NO_FAR_DRAWS)
+
+    @lazy
+    def station(self) -> Station:
+        """The same rules by events. Services are drawn as they start, so its copies share little of their future."""
+        system, stream = (
+            self.system,
+            CodedStream.of_renewals(DrawnArrivals.poisson(self.rate, self.sizes, self.chances)),
+        )
+        law_of, rules = np.zeros(2, np.int64), {"room": system.room, "whole": system.whole, "patience": system.patience}
+        return Station(stream, [system.service], law_of, system.servers, **rules)  # type: ignore[arg-type]
 
     def paths(self, request: PathRequest, initial: int) -> Ints:
-        system, rules = self.system, self.rules
         _require_room(initial)
-        request.require_affordable(
-            2 * self.rate * self.batch_mean + (initial + system.servers) / (request.times[-1] or 1)
-        )
-
-        def fill(rng: np.random.Generator, share: Ints) -> Job[None]:
-            free, leaving, clock, carried = np.zeros(system.servers), np.zeros(1024), np.zeros(2), np.array([0, 0, -1])
-            while not kernels.run_path(rng, rules, initial, request.times, free, leaving, clock, carried, share):
-                _require_room(carried[1])
-                leaving = np.pad(leaving, (0, len(leaving))) if carried[1] == len(leaving) else leaving
-                yield
-
-        return request.run(fill, np.empty((request.replications, len(request.times)), np.int64))
+        starts = (initial + self.system.servers) / (request.times[-1] or 1)
+        request.require_affordable(2 * self.rate * self.batch_mean + starts)
+        return self.station.paths(request, initial)
 
     @lazy
     def service_span(self) -> float:
@@ -160,7 +166,16 @@ class Tasks(Experiment):
         bursts = (
             simulator.batch_mean * simulator.batch_moment(4, system.room) / simulator.batch_moment(2, system.room) ** 2
         )
-        self.rare = self._per_task * max(long, bursts, simulator.rarity(level) if level and system.offered else 0.0)
+        self.rare = self._per_task * max(long, bursts)
+        if level and system.offered and (level == system.room or system.buffer != 0):
+            self.scarce = self._per_task * simulator.rarity(level)
+        self.two_starts = system.servers > 1 and not (system.lossless or is_exponential(service))
+        unbounded = 1.0 if system.lossless else 0.0
+        sizes, between_batches = np.minimum(simulator.sizes, system.room), self._per_task * simulator.batch_mean
+        self.rarities = [large_values(sizes, simulator.chances, between_batches, 1.0, 1.0)]
+        if service.low < service.high:
+            shares = math.sqrt(max(min(system.offered, system.servers), 1.0)), unbounded / system.servers
+            self.rarities.append(large_values(*coarse_atoms(service), self._per_task, *shares))
 
     def stride(self, most: float, controlled: bool) -> float:
         wanted = min(worthwhile_stride(self.relaxation, controlled, 8 * self._per_task), most) / self._per_task
@@ -173,9 +188,19 @@ class Tasks(Experiment):
     def _observe(self, out: Floats, sums: Floats) -> Rows:
         return Rows(sums=sums)
 
+    def splitting(self, which: Any) -> Splitting | None:
+        """For a share, whose formula has the station's two sums as `among`."""
+        among = getattr(which, "among", None)
+        return None if among is None or self._simulator.excess else self._at_station(station.NOTHING, share=among)
+
+    def _at_station(self, kind: int, **question: Any) -> StationSplitting:
+        simulator = self._simulator
+        return StationSplitting(simulator.station, kind, self.relaxation, 1 + simulator.batch_mean, **question)
+
 
 class _Servers(Lanes):
-    """Each lane starts with the usual number of servers busy."""
+    """Each lane starts with the usual number of servers busy: in even lanes at independent points of their services,
+    and in odd ones evenly spread. Servers that all began together could stay in step for longer than any warm-up."""
 
     def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
         super().__init__(rng)
@@ -183,10 +208,10 @@ class _Servers(Lanes):
         system = self._system = experiment._simulator.system
         self._busy = busy = int(min(system.offered, system.servers))
         self.free = np.zeros((LANES, system.servers))
-        self.free[:, system.servers - busy :] = np.sort(system.service.sample(rng, LANES * busy).reshape(LANES, busy))
+        self.free[:, system.servers - busy :] = time_left(system.service, two_spreads(rng, busy))
 
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
-        out, sums = np.empty((kernels.FOUND + 1, rows + 1, LANES)), np.zeros((4, LANES))
+        out, sums = np.empty((kernels.RATIO + 1, rows + 1, LANES)), np.zeros((4, LANES))
         motions = self._run(out, sums)
         yield self._experiment._observe(out[:, :-1], sums)._replace(motions=motions) if observed else Rows()
 
@@ -199,13 +224,42 @@ class _Sorted(_Servers):
 
     def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
         super().__init__(experiment, rng, tasks)
-        self.free, self.left, self.work = self.free.T.copy(), np.zeros(LANES), np.zeros(LANES)
+        self.free, self.left, self.work = self.free.T[None].copy(), np.zeros((1, LANES)), np.zeros((1, LANES))
 
     def _run(self, out: Floats, sums: Floats) -> list[Motion]:
         kernels.run_sorted(self.rng, self.words, self._rules, self._tasks, self.free, self.left, out, sums)
-        out[kernels.WORK, 0], self.work[:] = self.work, out[kernels.WORK, -1]
+        out[kernels.WORK, 0], self.work[0] = self.work[0], out[kernels.WORK, -1]
         motion = Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])
         return [motion] if self._experiment.moments else []
+
+
+class _SortedSplitting(Splitting):
+    def __init__(self, experiment: Tasks) -> None:
+        self.experiment, simulator = experiment, experiment._simulator
+        self.events, self.scale = experiment._per_task, experiment.scales[0]
+        self.relaxation, self.seconds = experiment.relaxation / self.events, experiment.seconds * self.events
+        self.period, each = (
+            int(np.gcd.reduce(simulator.sizes)),
+            simulator.system.service.mean / simulator.system.servers,
+        )
+        self.jumps = [(np.multiply(simulator.sizes, each, dtype=float), simulator.chances / simulator.batch_mean)]
+
+    def start(self, rng: np.random.Generator) -> Particles:
+        return _SortedParticles(self, rng)
+
+
+class _SortedParticles(_Sorted, Particles):
+    def __init__(self, splitting: _SortedSplitting, rng: np.random.Generator) -> None:
+        super().__init__(splitting.experiment, rng, 1)
+        self._rules = self._rules._replace(far=far_table(self._system.service, splitting.relaxation))
+
+    def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
+        out, sums = np.empty((kernels.RATIO + 1, len(self.free) * strides + 1, LANES)), np.zeros((4, LANES))
+        out[kernels.RATIO], self._tasks = 1.0, stride
+        self._run(out, sums)
+        samples = self._experiment._observe(out[:, :-1], sums).samples[0][None] if observed else None
+        noise, variance, ratios = (out[field, :-1] for field in (kernels.NOISE, kernels.VARIANCE, kernels.RATIO))
+        yield Strides(out[kernels.WORK, 1:], noise, variance, ratios, samples)
 
 
 class _Heaps(_Servers):
@@ -235,6 +289,16 @@ class Delays(Tasks):
         self._position, self._fate, self._with_service = position, fate, with_service
         wait = min(system.service.mean / system.servers, system.patience.mean if system.patience else math.inf)
         self.scales = [system.service.mean if with_service else wait]
+        if system.patience is not None and not with_service:
+            self.highest = system.patience.high
+
+    def splitting(self, which: Any) -> Splitting | None:
+        """In sorted lanes the wait is part of the state. But if it is rare, the number present shows the way to it."""
+        simulator = self._simulator
+        if self._sorted and (self._with_service or simulator.rarity(simulator.system.servers) < _RARE_WAIT):
+            return _SortedSplitting(self)
+        kind, position = station.SOJOURN if self._with_service else station.WAIT, _POSITIONS[self._position]
+        return self._at_station(kind, scale=self.scales[0], position=position, fate=self._fate)
 
     def _observe(self, out: Floats, sums: Floats) -> Rows:
         system, waits, services = self._simulator.system, out[kernels.WAIT], out[kernels.SERVICE]
@@ -262,6 +326,17 @@ class Lengths(Tasks):
         if measure != "in_queue":
             spread = math.sqrt(system.offered * simulator.batch_moment(2) / simulator.batch_mean)
             self.floor = int(max(min(system.offered, system.servers - simulator.sizes[-1]) - 12 * spread, 0))
+        if measure == "in_service" or system.buffer is not None:
+            self.highest = {"in_queue": system.room - system.servers, "in_service": system.servers}.get(
+                measure, system.room
+            )
+
+    def splitting(self, which: Any) -> Splitting | None:
+        if self._measure == "seen_by_tasks" and not self._simulator.system.single:
+            return None
+        return self._at_station(
+            {"in_queue": station.WAITING, "in_service": station.SERVING}.get(self._measure, station.SYSTEM)
+        )
 
     def _observe(self, out: Floats, sums: Floats) -> Rows:
         found = out[kernels.FOUND]

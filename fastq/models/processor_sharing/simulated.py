@@ -18,6 +18,9 @@ from fastq_kernels.simulation.tagged import share_server
 if TYPE_CHECKING:
     from fastq.models.processor_sharing.queue import ProcessorSharingQueue
 
+_LONGEST_JOB = 32.0
+"""In mean jobs: a tail of 1e-14."""
+
 
 class SimulatedProcessorSharing(LaneView):
     """A processor-sharing queue in steady state, by simulation.
@@ -51,12 +54,22 @@ class SimulatedProcessorSharing(LaneView):
         model = self._model
         model._require_stable()
         rate, mean = model.rate, model._service.mean
+        probe, far_probe = (partial(each, rate, mean, size) for each in (_probe, _far_probe))
+        typical = (size or mean) / model._idle
         return Tagged(
-            self._system, model._time_scales(), partial(_probe, rate, mean, size), (size or mean) / model._idle
+            self._system, model._time_scales(), probe, typical, far_probe=far_probe if size is None else probe
         )
 
 
-def _probe(rate: float, mean: float, size: float | None, rng: np.random.Generator, levels: Floats) -> Rows:
+def _far_probe(rate: float, mean: float, size: float | None, rng: np.random.Generator, levels: Floats) -> Rows:
+    """A long sojourn needs a long job too. Half of these are of any size up to `_LONGEST_JOB`, and are weighed back."""
+    shape = levels.shape[1:]
+    sizes = np.where(rng.random(shape) < 0.5, rng.standard_exponential(shape), _LONGEST_JOB * rng.random(shape))
+    weights = 2 / (1 + np.where(sizes < _LONGEST_JOB, np.exp(sizes) / _LONGEST_JOB, 0.0))
+    return _probe(rate, mean, mean * sizes.ravel(), rng, levels)._replace(weights=weights)
+
+
+def _probe(rate: float, mean: float, size: float | Floats | None, rng: np.random.Generator, levels: Floats) -> Rows:
     others = levels[0].ravel()
     works = mean * rng.standard_exponential(len(others)) if size is None else np.full(len(others), size)
     times = np.empty(len(others))

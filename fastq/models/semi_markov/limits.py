@@ -13,7 +13,7 @@ import numpy as np
 from fastq._value import View
 from fastq.distributions import ContinuousDistribution
 from fastq.distributions.closed_form import exponential
-from fastq.errors import AccuracyError, ParameterError
+from fastq.errors import AccuracyError, ParameterError, warn_if_shorter_than_service
 from fastq.laws.positions import named_position
 from fastq.models.semi_markov.system import System
 from fastq.numerics.markov import deficit
@@ -83,4 +83,6 @@ class SemiMarkovHeavyTraffic(View):
 
     def sojourn_time(self, position: str = "random") -> ContinuousDistribution:
         """The same: in the limit, one service is nothing beside the wait."""
-        return self.waiting_time(position)
+        wait = self.waiting_time(position)
+        warn_if_shorter_than_service(wait.mean(), self._model.load / self._model._system.task_rate)
+        return wait

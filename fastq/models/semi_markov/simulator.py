@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fastq._value import lazy
 from fastq.laws import DurationLaw
 from fastq.models.semi_markov.limits import deviations
 from fastq.models.semi_markov.system import System
+from fastq.numerics.arrays import totals_at
 from fastq.numerics.markov import cyclic_classes
 from fastq.simulation.arrivals import DrawnArrivals
 from fastq.simulation.durations import Atoms, count_atoms, duration_table
@@ -24,6 +26,8 @@ from fastq.simulation.experiment import (
     worthwhile_stride,
 )
 from fastq.simulation.paths import PathRequest
+from fastq.simulation.rarity import Rarity, coarse_atoms, large_values, return_times
+from fastq.simulation.splitting import NO_FAR_DRAWS, Particles, Splitting, Strides, far_table
 from fastq.simulation.threads import Job
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation import typed_service as kernels
@@ -69,7 +73,7 @@ class Simulator:
             squares = second.sum(axis=1) + 2 * first @ bias + rows @ bias**2
             moments = np.column_stack([np.tile(bias, len(system.chances)), means, squares - means**2])
         coded = len(laws) - 1, arrivals.pace, arrivals.noise_variance, arrivals.is_batched, duration_table(laws)
-        return kernels.Rules(*coded, system.law_of.reshape(rows.shape), len(system.laws), moments)
+        return kernels.Rules(*coded, system.law_of.reshape(rows.shape), len(system.laws), moments, NO_FAR_DRAWS)
 
     def arrivals_in(self, rng: np.random.Generator, times: Floats) -> Floats:
         """The tasks that arrive in each of these times."""
@@ -114,7 +118,26 @@ class Tasks(Experiment):
             rare *= simulator.batch_mean / system.load
         bursts = simulator.batch_mean * simulator.batch_moment(4) / simulator.batch_moment(2) ** 2
         self.rare = self._per_task * max(rare, bursts)
+        self.rarities = self._rarities()
         self._typical = simulator.service_moment(1) / (1 - system.load)
+
+    def _rarities(self) -> list[Rarity]:
+        """Large batches, long services of each law, and rare types, each by its share of the second moment."""
+        simulator, system, each = self._simulator, self._simulator.system, self._per_task
+        found = [large_values(simulator.sizes, simulator.chances, each * simulator.batch_mean, 1.0, 1.0)]
+        if not 0 < (second := simulator.service_moment(2)) < math.inf:
+            return found
+        uses = totals_at(
+            system.law_of[0].ravel(), (system.shares[:, None] * system.chances[0]).ravel(), len(system.laws)
+        )
+        if system.types > 1:
+            spacings = return_times(system.chances[0] - np.eye(system.types), system.shares)
+            found.append(Rarity(each * spacings, system.shares * system.moments(2)[0].sum(axis=1) / second))
+        for law, use in zip(system.laws, uses):
+            if use:
+                share = use * law.moment(2) / second
+                found.append(large_values(*coarse_atoms(law), each / use, share, share))
+        return found
 
     def _relaxation(self) -> float:
         """In tasks: to diffuse over the queue's range, to clear a burst or a long service, and to forget the type."""
@@ -132,17 +155,27 @@ class Tasks(Experiment):
         self.burst_share = longest / (longest + diffusing * spare)
         return diffusing + (burst + longest) / spare + forgetting
 
-    def stride(self, most: float, controlled: bool) -> float:
+    @property
+    def _period(self) -> int:
         simulator = self._simulator
+        return int(np.gcd.reduce(simulator.sizes)) * cyclic_classes(simulator.system.chances[0], 0)[0]
+
+    def stride(self, most: float, controlled: bool) -> float:
         wanted = min(worthwhile_stride(self.relaxation, controlled, 24 * self._per_task), most) / self._per_task
-        period = int(np.gcd.reduce(simulator.sizes)) * cyclic_classes(simulator.system.chances[0], 0)[0]
-        return self._per_task * prime_stride(min(wanted, kernels.BLOCK), period)
+        return self._per_task * prime_stride(min(wanted, kernels.BLOCK), self._period)
 
     def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Lanes:
         return _Lindley(self, rng, round(stride / self._per_task))
 
-    def _observe(self, rng: np.random.Generator, out: Floats, tasks: int) -> Rows:
+    def _observe(self, rng: np.random.Generator, out: Floats) -> Rows:
         raise NotImplementedError
+
+    def _thinning(self, tasks: int) -> int:
+        """One row in so many is observed."""
+        return 1
+
+    def splitting(self, which: Any) -> Splitting | None:
+        return _LindleySplitting(self)
 
 
 class _Lindley(Lanes):
@@ -150,19 +183,59 @@ class _Lindley(Lanes):
 
     def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
         super().__init__(rng)
-        self._experiment, self._tasks, shares = experiment, tasks, experiment._simulator.system.shares
-        self.left, self.held = np.zeros((1, LANES), np.int32), np.zeros((kernels.STAY + 1, LANES))
-        self.held[kernels.TYPE] = rng.choice(len(shares), LANES, p=shares)
+        self._experiment, self._rules, self._tasks = experiment, experiment._rules, tasks
+        shares = experiment._simulator.system.shares
+        self.left, self.held = np.zeros((1, 1, LANES), np.int32), np.zeros((1, kernels.STAY + 1, LANES))
+        self.held[0, kernels.TYPE] = rng.choice(len(shares), LANES, p=shares)
+
+    def _run(self, rows: int) -> Floats:
+        experiment, rules = self._experiment, self._rules
+        run, batches = kernels.run_alike if rules.laws.size == 1 else kernels.run_typed, experiment._simulator.batches
+        out = np.empty((kernels.RATIO + 1, rows + 1, LANES))
+        out[kernels.WORK, 0], out[kernels.TYPE], out[kernels.RATIO] = self.held[0, kernels.WORK], 0.0, 1.0
+        run(self.rng, self.words, rules, batches, self._tasks, experiment._position, self.left, self.held, out)
+        self.held[0, kernels.WORK] = out[kernels.WORK, -1]
+        return out
 
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
-        experiment, rules, held = self._experiment, self._experiment._rules, self.held
-        run, batches = kernels.run_alike if rules.laws.size == 1 else kernels.run_typed, experiment._simulator.batches
-        out = np.empty((kernels.TYPE + 1, rows + 1, LANES))
-        out[kernels.WORK, 0], out[kernels.TYPE] = held[kernels.WORK], 0
-        run(self.rng, self.words, rules, batches, self._tasks, experiment._position, self.left, held, out)
-        held[kernels.WORK] = out[kernels.WORK, -1]
+        out, experiment = self._run(rows), self._experiment
         motion = Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])
-        yield experiment._observe(self.rng, out[:, :-1], self._tasks)._replace(motions=[motion]) if observed else Rows()
+        seen = experiment._observe(self.rng, out[:, : -1 : experiment._thinning(self._tasks)]) if observed else Rows()
+        yield seen._replace(motions=[motion])
+
+
+class _LindleySplitting(Splitting):
+    longest_stride = kernels.BLOCK
+
+    def __init__(self, experiment: Tasks) -> None:
+        self.experiment, simulator, rules = experiment, experiment._simulator, experiment._rules
+        self.events, self.scale, self.period = experiment._per_task, experiment.scales[0], experiment._period
+        self.relaxation, self.seconds = experiment.relaxation / self.events, experiment.seconds * self.events
+        self.jumps = [(simulator.sizes * rules.pace * simulator.system.load, simulator.chances / simulator.batch_mean)]
+        if rules.laws.size > 1:  # only a single law has far draws
+            self.jumps += [coarse_atoms(law) for law in simulator.system.laws]
+
+    def start(self, rng: np.random.Generator) -> Particles:
+        return _LindleyParticles(self.experiment, rng)
+
+
+class _LindleyParticles(_Lindley, Particles):
+    def __init__(self, experiment: Tasks, rng: np.random.Generator) -> None:
+        super().__init__(experiment, rng, 1)
+        laws = experiment._simulator.system.laws
+        if self._rules.laws.size == 1:
+            self._rules = self._rules._replace(far=far_table(laws[0], experiment.relaxation / experiment._per_task))
+
+    def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
+        self._tasks, experiment = stride, self._experiment
+        out, samples, weights = self._run(len(self.held) * strides), None, None
+        if observed:
+            shown = out[:, strides - 1 : -1 : strides] if isinstance(experiment, Lengths) else out[:, :-1]
+            seen = experiment._observe(self.rng, shown)
+            samples = seen.samples[0].reshape(-1, *shown.shape[1:])
+            weights = None if seen.weights is None else seen.weights.reshape(samples.shape)
+        noise, variance, ratios = (out[field, :-1] for field in (kernels.NOISE, kernels.VARIANCE, kernels.RATIO))
+        yield Strides(out[kernels.WORK, 1:], noise, variance, ratios, samples, weights)
 
 
 class Delays(Tasks):
@@ -170,7 +243,7 @@ class Delays(Tasks):
         super().__init__(simulator, not served, position)
         self._served, self.scales = served, [self._typical]
 
-    def _observe(self, rng: np.random.Generator, out: Floats, tasks: int) -> Rows:
+    def _observe(self, rng: np.random.Generator, out: Floats) -> Rows:
         waits = np.maximum(out[kernels.WAIT], 0.0)
         return Rows([waits + out[kernels.SERVICE] if self._served else waits])
 
@@ -192,9 +265,11 @@ class Lengths(Tasks):
         self._cost = 20 * len(simulator.sizes) if len(simulator.sizes) <= 4 else 20 + 2 * found
         self.seconds *= 2
 
-    def _observe(self, rng: np.random.Generator, out: Floats, tasks: int) -> Rows:
-        # Drawing the arrivals of every row could cost more than the steps between them.
-        out = out[:, :: max(min(int(self._cost / tasks), int(self.relaxation / tasks / 16)), 1) | 1]
+    def _thinning(self, tasks: int) -> int:
+        """Drawing the arrivals of every row could cost more than the steps between them."""
+        return max(min(int(self._cost / tasks), int(self.relaxation / tasks / 16)), 1) | 1
+
+    def _observe(self, rng: np.random.Generator, out: Floats) -> Rows:
         waits, services = out[kernels.WAIT], out[kernels.SERVICE]
         stays = np.maximum(waits, 0.0) + services * (rng.random(waits.shape) if self._over_time else 1.0)
         behind = out[kernels.BEHIND] + self._simulator.arrivals_in(rng, stays)

@@ -12,7 +12,7 @@ from fastq._value import View, lazy
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.closed_form import exponential
 from fastq.distributions.tabulated import DeferredCount, TabulatedCount
-from fastq.errors import AccuracyError
+from fastq.errors import AccuracyError, warn_if_shorter_than_service
 from fastq.laws.cuts import Cut
 from fastq.models.threshold.convolution_powers import ConvolutionPowers
 from fastq.numerics.arrays import tail_sums
@@ -48,6 +48,7 @@ class ThresholdHeavyTraffic(View):
 
     def sojourn_time(self) -> ContinuousDistribution:
         """The same: in the limit, one service is nothing beside the wait."""
+        warn_if_shorter_than_service(self.waiting_time().mean(), self._model._services[0][0].mean)
         return self.waiting_time()
 
 

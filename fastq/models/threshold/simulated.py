@@ -104,7 +104,7 @@ class SimulatedThresholdQueue(SimulatedView):
 
     @remembered
     def _counts(self, name: str | None) -> Slots:
-        return self._slots(_READINGS[name][0], partial(_count, name, self._model.capacity), 1)
+        return self._slots(_READINGS[name][0], partial(_count, name, self._model.capacity), 1, name)
 
     @remembered
     def _pairs(self, kind: int) -> Slots:
@@ -113,9 +113,9 @@ class SimulatedThresholdQueue(SimulatedView):
     def _transform(self, kind: int, terms: Callable[..., Complexes], *points: Complexes) -> Complexes:
         return self._numbers(self._slots(kind, partial(_transformed, terms, points), 0), every, size=1.0)
 
-    def _slots(self, kind: int, read: Reader, laws: int) -> Slots:
+    def _slots(self, kind: int, read: Reader, laws: int, name: str | None = "") -> Slots:
         self._model._require_stable()
-        return Slots(self._model._simulator, kind, read, laws)
+        return Slots(self._model._simulator, kind, read, laws, name)
 
 
 def _count(name: str | None, capacity: int, rng: np.random.Generator, records: Floats) -> Rows:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws.counts import ScipyCount
+from fastq.laws.durations import AtomDuration, constant
+from fastq.simulation.arrivals import CodedStream, DrawnArrivals
 from fastq.simulation.durations import count_atoms, duration_table
 from fastq.simulation.events import event_table, lane_state
 from fastq.simulation.experiment import (
@@ -22,11 +24,15 @@ from fastq.simulation.experiment import (
     worthwhile_stride,
 )
 from fastq.simulation.paths import PathRequest
+from fastq.simulation.rarity import large_values
+from fastq.simulation.splitting import Splitting
+from fastq.simulation.station import Station, StationSplitting
 from fastq.simulation.threads import Job
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.simulation import slot_lanes, slots
 from fastq_kernels.simulation.durations import draw_durations
 from fastq_kernels.simulation.events import BLOCK
+from fastq_kernels.simulation.station import SOJOURN, SYSTEM, WAIT, WAITING
 from fastq_kernels.vectors import LANES
 
 if TYPE_CHECKING:
@@ -37,9 +43,11 @@ Reader = Callable[[np.random.Generator, Floats], Rows]
 
 _RECORDS = 2**13
 _SKIP_EMPTY_BELOW = 0.4
+_LEAST_LISTED = 1e-3  # for rarer arrivals, a table of the gaps would be too long
 _LANES_FROM = 0.04  # arrivals and ends of service in a slot
 _LARGEST_CONTENT = 2**62
 _SLOTS_AT_ONCE = 2**14
+_AT_STATION = {"time": SYSTEM, None: WAITING, "total": WAIT, "sojourn": SOJOURN}
 
 
 class Simulator:
@@ -83,6 +91,20 @@ class Simulator:
         timeout = -1 if model.timeout is None else model.timeout
         return slot_lanes.Rule(model.capacity, model.threshold, timeout, fixed, False, law_of, table, self.moments)
 
+    @lazy
+    def station(self) -> Station:
+        """Slots are a stream whose gaps are whole numbers. At one mark a station takes the events in the same order."""
+        model, gap, (sizes, chances) = self.model, constant(1.0), self.atoms[0]
+        if self.busy < _SKIP_EMPTY_BELOW and self.busy > _LEAST_LISTED:
+            gaps = np.arange(1.0, -40 / math.log1p(-self.busy) + 2)
+            gap = AtomDuration(gaps, self.busy * np.exp((gaps - 1) * math.log1p(-self.busy)))
+            sizes, chances = sizes[sizes > 0], chances[sizes > 0] / self.busy
+        stream = CodedStream.of_renewals(DrawnArrivals(gap, sizes, chances))
+        laws = [AtomDuration(values.astype(float), own) for values, own in self.atoms[1:]]
+        return Station(
+            stream, laws, self._groups, 1, model.threshold, math.inf if model.timeout is None else model.timeout
+        )
+
     def paths(self, request: PathRequest, initial: int) -> Ints:
         model, rule, horizon = self.model, self.skipping, request.times[-1]
         request.require_affordable(min(1.0, 3 * model._arrivals.mean + initial / model.capacity / max(horizon, 1)))
@@ -102,7 +124,7 @@ class Simulator:
 class Slots(Experiment):
     """One `kind` of record, and what `read` makes of it. An event is a slot."""
 
-    def __init__(self, simulator: Simulator, kind: int, read: Reader, laws: int = 1) -> None:
+    def __init__(self, simulator: Simulator, kind: int, read: Reader, laws: int = 1, name: str | None = "") -> None:
         """The queue must diffuse over its range, clear a large burst, outlast a long service, and fill a batch."""
         self._simulator, self._kind, self._read, self.scales = simulator, kind, read, [None] * laws
         model, (rate, variance), (mean, spread) = simulator.model, *simulator.moments[:2]
@@ -114,6 +136,14 @@ class Slots(Experiment):
         lengths, chances = simulator.atoms[1]
         self.rare = max(fourth / second**2, float(chances @ lengths**4.0 / (chances @ lengths**2.0) ** 2 * mean))
         self.moments, self.doubt = simulator.order, BOUNDLESS if simulator.order < 2 else ""
+        self._name, self.two_starts = name, laws == 1 and len(simulator.atoms) > 2 and variance > 0
+        self.highest = model.capacity if name in ("in service", "batch") else math.inf
+        self.rarities = [
+            large_values(simulator.sizes, simulator.chances, 1.0, 1.0, 1.0),
+            large_values(lengths, chances, max(mean, 1 / simulator.busy), 1.0, 1.0),
+        ]
+        if name in (None, "total") and (simulator.sizes[-1] > model.capacity or lengths[-1] > 1) and variance:
+            self.scarce = self.relaxation
         self._rule = simulator.in_lanes
         if self._rule:
             self._tables = event_table(*simulator.atoms[0]), event_table(*simulator.atoms[1])
@@ -132,6 +162,12 @@ class Slots(Experiment):
 
     def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Lanes:
         return _InLanes(self, rng, stride, self._rule) if self._rule else _Skipping(self, rng, stride)
+
+    def splitting(self, which: Any) -> Splitting | None:
+        if self._name not in _AT_STATION:
+            return None
+        station = self._simulator.station
+        return StationSplitting(station, _AT_STATION[self._name], self.relaxation, station.stream.gap.mean)
 
     def _records(self, rng: np.random.Generator, stride: int, now: int, ring: Words, out: Words) -> Floats:
         """A service is seen in proportion to its length, so what it did is weighed by the inverse."""
@@ -167,6 +203,8 @@ class _InLanes(Lanes):
         self._rule = rule._replace(detailed=self._waits or experiment._kind == slots.DEPARTURES)
         self.now, self.held = 0, np.zeros((slot_lanes.FREE + 1, LANES), np.int32)
         self.ring = np.zeros((2 << max(rule.timeout, 1).bit_length(), LANES), np.int32)
+        if experiment.two_starts:  # a full batch comes at mark 0
+            self.held[[slot_lanes.WAITING, slot_lanes.ARRIVED], 1::2] = self.ring[0, 1::2] = rule.capacity
 
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
         experiment, rule, rng, stride = self._experiment, self._rule, self.rng, self._stride
@@ -195,6 +233,9 @@ class _Skipping(Lanes):
         self._experiment, self._stride, self._rule = experiment, stride, experiment._skipping_rule
         self.states, self.overruns = np.zeros((LANES, slots.STATE_SIZE), np.int64), np.zeros((LANES, 2))
         self.start, self.groups, self.works = 0, [_groups(self._rule.threshold) for _ in range(LANES)], np.zeros(LANES)
+        for lane in range(1, LANES * experiment.two_starts, 2):  # a full batch comes at mark 0
+            self.groups[lane][0, 1] = self.states[lane, slots.WAITING] = self._rule.capacity
+            self.states[lane, slots.NEWEST] = 1
 
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
         rule, rng, kind, groups, stride = self._rule, self.rng, self._experiment._kind, self.groups, self._stride

@@ -27,6 +27,7 @@ FIRST_CELL = (1023 + FIRST_OCTAVE) << CELL_BITS
 
 _ROOT_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _COARSE = 2**11
+_FAR_SHARE = 0.25
 
 
 @kernel
@@ -116,6 +117,33 @@ def draw_one(rng: np.random.Generator, table: Floats, law: int) -> float:
     pick = int(rng.random() * 2.0**53) if table[LAW * law + 1] > 1 else 0
     bits = int(rng.random() * 2.0**53) << 11 if table[first + 2] or table[LAW * law + 1] > 1 else 0
     return draw(table, law, pick, bits)
+
+
+@subkernel
+def draw_far(rng: np.random.Generator, far: Floats) -> tuple[float, float]:
+    """A draw from above far[1, 0], often from much further out than is likely; and its likelihood ratio.
+
+    far[1] are values at which the tail has fallen by exp(-far[0]). The fall is exponential, or now and then uniform.
+    """
+    last = far.shape[1] - 1
+    span = far[0, last]
+    fall = min(-math.log(1 - rng.random()), span) if rng.random() > _FAR_SHARE else span * rng.random()
+    low, high = 1, last
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if fall < far[0, middle] else (middle + 1, high)
+    share = (fall - far[0, low - 1]) / max(far[0, low] - far[0, low - 1], 1e-300)
+    value = far[1, low - 1] + share * (far[1, low] - far[1, low - 1])
+    return value, 1 / (1 - _FAR_SHARE + _FAR_SHARE * math.exp(fall) / span)
+
+
+@subkernel
+def redraw_far(rng: np.random.Generator, far: Floats, values: Floats, step: int, ratios: Floats, row: int) -> None:
+    """`draw_far` in place of those values[step] that are over the cut. ratios[row] are multiplied by theirs."""
+    for lane in range(LANES):
+        if values[step, lane] > far[1, 0]:
+            values[step, lane], ratio = draw_far(rng, far)
+            ratios[row, lane] *= ratio
 
 
 @subkernel

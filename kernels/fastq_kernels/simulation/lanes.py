@@ -5,6 +5,7 @@ law in time of the queue and need no clock. `levels[node, lane]` is the state. C
 
 The three `run_` kernels take `stride` steps for each row of noise[node, row, lane]. They write the levels to
 out[node, row + 1, lane], and add to `noise` the change that there would have been had no node run short.
+Their `levels` have a leading axis of copies, which share the rows equally, one after the other.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.jit import inlined, kernel, subkernel
 from fastq_kernels.simulation.events import BLOCK, EventTable, fill_events
-from fastq_kernels.vectors import LANES, Vector, convert, load, maximum, minimum, spread, store, where
+from fastq_kernels.vectors import LANES, Vector, borrowed, convert, load, maximum, minimum, spread, store, where
 
 WALK = 0
 """One queue. A code is twice the change in length, plus 1 if it only reaches an empty queue."""
@@ -170,12 +171,14 @@ def run_walk(
     rng: np.random.Generator, state: Words, table: EventTable, dynamics: Dynamics, levels: Ints, stride: int,
     out: Floats, noise: Floats,
 ) -> None:  # fmt: skip
-    events, done = np.empty((BLOCK, LANES), np.int32), 0
-    while done < noise.shape[1] * stride:
-        steps = _next_block(done, noise.shape[1], stride)
-        fill_events(rng, state, table, events, steps)
-        _walk(events, steps, min(stride, steps), dynamics.gated, levels, out, noise, done // stride)
-        done += steps
+    events, rows, levels = np.empty((BLOCK, LANES), np.int32), noise.shape[1] // len(levels), borrowed(levels)
+    for copy in range(len(levels)):
+        done = 0
+        while done < rows * stride:
+            steps, row = _next_block(done, rows, stride), copy * rows + done // stride
+            fill_events(rng, state, table, events, steps)
+            _walk(events, steps, min(stride, steps), dynamics.gated, levels[copy], out, noise, row)
+            done += steps
 
 
 @kernel
@@ -183,12 +186,15 @@ def run_packed(
     rng: np.random.Generator, state: Words, table: EventTable, dynamics: Dynamics, levels: Ints, stride: int,
     out: Floats, noise: Floats,
 ) -> None:  # fmt: skip
-    events, near, done = np.empty((BLOCK, LANES), np.int32), np.empty((len(out), LANES), np.int32), 0
-    while done < noise.shape[1] * stride:
-        steps = _next_block(done, noise.shape[1], stride)
-        fill_events(rng, state, table, events, steps)
-        _packed(events, steps, min(stride, steps), dynamics, levels, near, out, noise, done // stride)
-        done += steps
+    events, near = np.empty((BLOCK, LANES), np.int32), np.empty((len(out), LANES), np.int32)
+    rows, levels = noise.shape[1] // len(levels), borrowed(levels)
+    for copy in range(len(levels)):
+        done = 0
+        while done < rows * stride:
+            steps, row = _next_block(done, rows, stride), copy * rows + done // stride
+            fill_events(rng, state, table, events, steps)
+            _packed(events, steps, min(stride, steps), dynamics, levels[copy], near, out, noise, row)
+            done += steps
 
 
 @kernel
@@ -196,13 +202,16 @@ def run_general(
     rng: np.random.Generator, state: Words, table: EventTable, dynamics: Dynamics, levels: Ints, stride: int,
     out: Floats, noise: Floats,
 ) -> None:  # fmt: skip
-    events, free, done = np.empty((BLOCK, LANES), np.int32), np.zeros(levels.shape, np.int64), 0
-    while done < noise.shape[1] * stride:
-        steps = _next_block(done, noise.shape[1], stride)
-        fill_events(rng, state, table, events, steps)
-        row = -1 if (done + steps) % stride else done // stride
-        _general(events, steps, min(stride, steps), dynamics.rules, levels, free, out, noise, row)
-        done += steps
+    events, free = np.empty((BLOCK, LANES), np.int32), np.zeros((levels.shape[1], LANES), np.int64)
+    rows, levels = noise.shape[1] // len(levels), borrowed(levels)
+    for copy in range(len(levels)):
+        done = 0
+        while done < rows * stride:
+            steps = _next_block(done, rows, stride)
+            fill_events(rng, state, table, events, steps)
+            row = -1 if (done + steps) % stride else copy * rows + done // stride
+            _general(events, steps, min(stride, steps), dynamics.rules, levels[copy], free, out, noise, row)
+            done += steps
 
 
 @kernel

@@ -10,14 +10,14 @@ import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.jit import kernel, subkernel
-from fastq_kernels.simulation.durations import draw_one, fill_durations
-from fastq_kernels.vectors import LANES, borrowed, load, maximum, minimum, spread, store, where
+from fastq_kernels.simulation.durations import fill_durations, redraw_far
+from fastq_kernels.vectors import LANES, borrowed, lane_bits, load, maximum, minimum, spread, store, where
 
 BLOCK = 128
 """Tasks drawn at a time in each lane."""
 
 SERVICE_LAW, PATIENCE_LAW, SIZE_LAW, GAP_LAW = range(4)
-WORK, NOISE, VARIANCE, WAIT, SERVICE, PLACE, FOUND = range(7)
+WORK, NOISE, VARIANCE, WAIT, SERVICE, PLACE, FOUND, RATIO = range(8)
 """The fields of `out[field, row, lane]`. SERVICE is -1 for a task that abandons, and WAIT too for one that is blocked.
 PLACE is 1 for the first of a batch, plus 2 for the last admitted."""
 OFFERED, ADMITTED, WAITED, ABANDONED = range(4)
@@ -43,6 +43,8 @@ class Rules(NamedTuple):
     grain: float
     """Waits are rounded to multiples of 1 over this, so that the clock's rounding does not split an atom; or 0."""
     table: Floats
+    far: Floats
+    """For `draw_far`, of the services in `run_sorted`."""
 
 
 @subkernel
@@ -55,24 +57,28 @@ def _draw_block(rng: np.random.Generator, state: Words, rules: Rules, words: Wor
 
 @kernel
 def run_sorted(
-    rng: np.random.Generator, state: Words, rules: Rules, stride: int, free: Floats, left: Floats, out: Floats,
+    rng: np.random.Generator, state: Words, rules: Rules, stride: int, frees: Floats, left: Floats, out: Floats,
     sums: Floats,
 ) -> None:  # fmt: skip
     """With no buffer limit, in vector lanes. `out` shows the last task of each stride, and has a row more for WORK.
 
-    free[server, lane] is the time from the latest arrival until each server is free, rising. The work is its mean, plus
-    `pace` for each task that is `left` of the batch.
+    frees[copy, server, lane] is the time from the latest arrival until each server is free, rising. The work is its
+    mean, plus `pace` for each task that is `left` of the batch. The copies share the rows equally, one after the other.
     """
-    servers, fields = len(free), out.shape[1]
+    servers, fields, frees = frees.shape[1], out.shape[1], borrowed(frees)
+    each, cut = (fields - 1) // len(frees), rules.far[1, 0]
     words, drawn = np.empty((4 * BLOCK, LANES), np.int32), np.empty((4, BLOCK, LANES))
-    behind, zero, one, step = load(left, 0), spread(0.0), spread(1.0), BLOCK
+    zero, one, step = spread(0.0), spread(1.0), BLOCK
     waited = abandoned = wait = service = opens = zero
     for row in range(fields - 1):
+        free, behind = frees[row // each], load(left, row // each)
         noise, opened = spread(-stride * rules.mean_service / servers), zero
         for task in range(stride):
             if step == BLOCK:
                 _draw_block(rng, state, rules, words, drawn, min(BLOCK, (fields - 1 - row) * stride - task))
                 step = 0
+            if cut < np.inf and lane_bits(load(drawn, step) > cut):
+                redraw_far(rng, rules.far, drawn[SERVICE_LAW], step, out[RATIO], row)
             gap, service, opens, size = load(drawn, GAP_LAW * BLOCK + step), load(drawn, step), one, one
             if rules.batched:
                 opens = where(behind > 0.0, zero, one)
@@ -103,7 +109,7 @@ def run_sorted(
         store(out, WAIT * fields + row, wait)
         store(out, SERVICE * fields + row, service)
         store(out, PLACE * fields + row, opens + where(behind > 0.0, zero, one + one))
-    store(left, 0, behind)
+        store(left, row // each, behind)
     store(sums, OFFERED, float(stride * (fields - 1)))
     store(sums, ADMITTED, float(stride * (fields - 1)))
     store(sums, WAITED, waited)
@@ -209,42 +215,3 @@ def run_heaps(
             sums[OFFERED, lane] += steps
             clocks[lane], counts[lane, PRESENT], counts[lane, LEVEL] = now, present, level
             counts[lane, ENTERING], counts[lane, REFUSED] = entering, refused
-
-
-@kernel
-def run_path(
-    rng: np.random.Generator, rules: Rules, initial: int, times: Floats, free: Floats, leaving: Floats, clock: Floats,
-    carried: Ints, paths: Ints,
-) -> bool:  # fmt: skip
-    """Go on filling paths[replication, time] for some milliseconds, or until `leaving` is full; and say if it is done.
-
-    `carried` holds the entries filled, the tasks present, and those still to enter, or -1 before a path has begun.
-    `clock` holds the times of the latest batch and of the next.
-    """
-    table, present, entering = borrowed(rules.table), carried[1], carried[2]
-    row, column = divmod(carried[0], len(times))
-    budget = 2**17
-    service_law, patience_law, size_law = range(3)  # as constants, each would compile its own draw_one
-    while budget > 0 and row < len(paths) and present < len(leaving):
-        budget -= 1
-        if entering < 0:
-            for i in range(len(free)):
-                free[i] = 0.0
-            clock[0], clock[1] = 0.0, rules.mean_gap * rng.standard_exponential()
-            present, entering, budget = 0, initial, budget - len(free) // 64
-        elif entering:
-            patience = draw_one(rng, table, patience_law) if rules.impatient else np.inf
-            wait, service = _join(free, clock[0], draw_one(rng, table, service_law), patience)
-            _insert(leaving, present, clock[0] + wait + max(service, 0.0))
-            present, entering = present + 1, entering - 1
-        elif not times[column] >= clock[1]:
-            present = _still_present(leaving, present, times[column]) if times[column] else present
-            paths[row, column], column = present, column + 1
-            if column == len(times):
-                row, column, entering = row + 1, 0, -1
-        else:
-            clock[0], clock[1] = clock[1], clock[1] + rules.mean_gap * rng.standard_exponential()
-            present = _still_present(leaving, present, clock[0])
-            entering = _admitted(int(draw_one(rng, table, size_law)), rules.room - present, rules.whole)
-    carried[0], carried[1], carried[2] = row * len(times) + column, present, entering
-    return row == len(paths)

@@ -10,15 +10,17 @@ import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.jit import kernel, subkernel
-from fastq_kernels.simulation.durations import choose_part, draw, draw_one, fill_durations
+from fastq_kernels.simulation.durations import choose_part, draw, draw_one, fill_durations, redraw_far
 from fastq_kernels.simulation.events import EventTable, fill_events, fill_words
-from fastq_kernels.vectors import LANES, borrowed, convert, flattened, load, maximum, spread, store, where
+from fastq_kernels.vectors import LANES, borrowed, convert, flattened, lane_bits, load, maximum, spread, store, where
 
 BLOCK = 128
 """Tasks drawn at a time in each lane, and the longest stride."""
 
-WORK, NOISE, VARIANCE, WAIT, SERVICE, BEHIND, TYPE, STAY = range(8)
-"""The fields of `held[field, lane]` and, up to TYPE, of `out[field, row, lane]`. A wait below 0 is an idle time."""
+WORK, NOISE, VARIANCE, WAIT, SERVICE, BEHIND, TYPE, RATIO = range(8)
+STAY = RATIO
+"""The fields of `out[field, row, lane]` and of `held[copy, field, lane]`, which has STAY in the place of RATIO.
+A wait below 0 is an idle time. The copies share the rows equally, one after the other."""
 ANY, FIRST, LAST = range(3)
 """Which task `out` shows after each stride: the latest, or the latest that was first or last in its batch."""
 
@@ -38,6 +40,8 @@ class Rules(NamedTuple):
     """The place in `table` of row 0."""
     moments: Floats
     """For each row: the type's bias, and the mean and variance of its service plus the next type's bias."""
+    far: Floats
+    """For `draw_far`, if there is one service law."""
 
 
 @subkernel
@@ -92,16 +96,23 @@ def _show(
 @kernel
 def run_alike(
     rng: np.random.Generator, state: Words, rules: Rules, batches: EventTable, stride: int, position: int,
-    left: Words, held: Floats, out: Floats,
+    lefts: Words, helds: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """With one service law. `out` has a row more than there are strides, for the work at both ends."""
     fields, at_once = out.shape[1], BLOCK // stride
     words, sizes = np.empty((4 * BLOCK, LANES), np.int32), np.empty((BLOCK, LANES), np.int32)
     gaps, services = np.empty((BLOCK, LANES)), np.empty((BLOCK, LANES))
-    for first in range(0, fields - 1, at_once):
-        rows = min(at_once, fields - 1 - first)
+    each, all_left, all_held = (fields - 1) // len(helds), borrowed(lefts), borrowed(helds)
+    blocks = (each + at_once - 1) // at_once
+    for block in range(len(helds) * blocks):
+        copy, done = block // blocks, block % blocks * at_once
+        left, held, first, rows = all_left[copy], all_held[copy], copy * each + done, min(at_once, each - done)
         _arrive(rng, state, rules, batches, rows * stride, stride, left, words, gaps, sizes, out, first)
         fill_durations(rng, state, rules.table, rules.laws[0, 0], words, services, rows * stride)
+        if rules.far.shape[1] > 1:
+            for step in range(rows * stride):
+                if lane_bits(load(services, step) > rules.far[1, 0]):
+                    redraw_far(rng, rules.far, services, step, out[RATIO], first + step // stride)
         stay = load(held, STAY)
         for row in range(first, first + rows):
             free = spread(-stride * rules.moments[0, 1])
@@ -119,7 +130,7 @@ def run_alike(
 @kernel
 def run_typed(
     rng: np.random.Generator, state: Words, rules: Rules, batches: EventTable, stride: int, position: int,
-    left: Words, held: Floats, out: Floats,
+    lefts: Words, helds: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """With any types. Each lane looks up its own laws, and the sixteen keep the processor busy meanwhile."""
     fields, at_once, types = out.shape[1], BLOCK // stride, rules.laws.shape[1]
@@ -130,8 +141,11 @@ def run_typed(
         rules.first_row,
     )
     gaps, services, bits = np.empty((BLOCK, LANES)), np.empty((BLOCK, LANES)), flattened(words, np.int64)
-    for first in range(0, fields - 1, at_once):
-        rows = min(at_once, fields - 1 - first)
+    each, all_left, all_held = (fields - 1) // len(helds), borrowed(lefts), borrowed(helds)
+    blocks = (each + at_once - 1) // at_once
+    for block in range(len(helds) * blocks):
+        copy, done = block // blocks, block % blocks * at_once
+        left, held, first, rows = all_left[copy], all_held[copy], copy * each + done, min(at_once, each - done)
         _arrive(rng, state, rules, batches, rows * stride, stride, left, words, gaps, sizes, out, first)
         for step in range(rows * stride):
             row, at = first + step // stride, step % 16 * 3 * LANES

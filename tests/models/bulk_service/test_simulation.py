@@ -52,7 +52,7 @@ def test_erlangs_formula_for_five_servers():
 def test_the_atom_at_the_timeout_is_whole():
     queue = fq.BulkServiceQueue(30, 0.1, 8, 8, 0.15)
     run = queue.simulate(events=10**5, seed=1).waiting_time()
-    assert run.sf([0.1499, 0.15]) == pytest.approx(queue.waiting_time().sf([0.1499, 0.15]), abs=0.005)
+    assert run.cdf([0.1499, 0.15]) == pytest.approx(queue.waiting_time().cdf([0.1499, 0.15]), abs=0.005)
 
 
 def test_controls_narrow_the_interval_and_threads_change_nothing():

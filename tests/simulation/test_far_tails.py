@@ -1,0 +1,102 @@
+"""The weighted ensemble against the exact views."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import fastq as fq
+from far_tail_cases import BURSTS, CASES, law_of
+from fastq.laws import as_duration
+from fastq.simulation.splitting import far_table
+from fastq_kernels.simulation.ensemble import select
+
+
+def holds(estimate, truth):
+    low, high = estimate.confidence_interval(0.9999)
+    return low <= truth <= high
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_tail_of_one_in_a_million_and_the_body(case):
+    exact, law = law_of(case), law_of(case, seed=1, precision=0.1, statistic=1 - 1e-6)
+    far, median = exact.isf([1e-6, 0.3])
+    assert law.isf(1e-6) == pytest.approx(far, rel=0.1) and holds(law.isf(1e-6), far)
+    assert holds(law.sf(far), exact.sf(far)) and holds(law.sf(median), exact.sf(median))
+    assert law.mean() == pytest.approx(exact.mean(), rel=0.05) and holds(law.mean(), exact.mean())
+
+
+@pytest.mark.parametrize("load", [0.3, 0.9])
+def test_the_farthest_tail(load):
+    law = fq.BatchQueue(load, 1).simulate(seed=1, precision=0.05, statistic=1 - 1e-12).number_in_system()
+    far = int(np.log(1e-12) / np.log(load))
+    assert holds(law.sf(far), load ** (far + 1)) and law.isf(1e-12) == pytest.approx(far, rel=0.05)
+
+
+def test_several_batching_servers_of_one_task_are_erlangs():
+    exact = fq.MultiServerQueue(3.5, fq.Exponential(1), 4).sojourn_time()
+    run = fq.BulkServiceQueue(3.5, fq.Exponential(1), 1, servers=4).simulate(seed=1, precision=0.1, statistic=1 - 1e-6)
+    assert holds(run.sojourn_time().isf(1e-6), exact.isf(1e-6))
+
+
+@pytest.mark.parametrize(
+    ("queue", "share"),
+    [
+        (fq.BulkServiceQueue(BURSTS, fq.Erlang(8, 1), 8, buffer=200), "blocking_probability"),
+        (fq.MultiServerQueue(fq.Batches(1, 2), fq.Exponential(1), 3, 50, admit="whole"), "blocking_probability"),
+        (fq.MultiServerQueue(8, fq.Exponential(1), 24), "wait_probability"),
+        (fq.MultiServerQueue(8, fq.Exponential(1), 24, patience=fq.Exponential(0.2)), "abandonment_probability"),
+    ],
+)
+def test_rare_shares(queue, share):
+    truth, found = getattr(queue, share)(), getattr(queue.simulate(seed=1, precision=0.3), share)()
+    assert truth < 1e-5 and holds(found, truth) and found == pytest.approx(truth, rel=0.5)
+
+
+def test_threads_change_nothing_and_controls_off_is_the_plain_run():
+    queue, options = fq.BatchQueue(0.9, 1), {"events": 10**9, "seed": 1, "statistic": 1 - 1e-9}
+    one, two = (queue.simulate(n_jobs=n_jobs, **options).number_in_system() for n_jobs in (1, 2))
+    assert (one.sf(196), one.mean()) == (two.sf(196), two.mean()) and one.sf(196) > 0
+    with pytest.warns(fq.ApproximationWarning, match="statistic="):
+        assert queue.simulate(**options | {"events": 10**6}, controls=False).number_in_system().sf(196) == 0
+
+
+def test_a_tail_that_rests_on_batches_too_rare_to_draw_warns():
+    queue = fq.BatchQueue({1: 0.5, 200: 1e-11}, 1)
+    with pytest.warns(fq.ApproximationWarning, match="single batches"):
+        queue.simulate(seed=1, precision=0.1, statistic=1 - 1e-9).number_in_system()
+
+
+def test_a_run_of_days_is_refused():
+    with pytest.raises(fq.TooLargeError, match="days"):
+        fq.BatchQueue(1 - 1e-7, 1).simulate(statistic=0.999).number_in_system()
+
+
+@given(st.integers(0, 2**32), st.integers(1, 9), st.integers(9, 40))
+def test_selection_keeps_the_share_of_each_cell(seed, cells, copies):
+    rng = np.random.default_rng(seed)
+    places, weights = rng.integers(cells, size=(copies, 16)), rng.random((copies, 16)) ** 20
+    weights[1:] *= rng.random((copies - 1, 16)) < 0.7
+    before, new_places, new_weights = places.copy(), places, weights.copy()
+    select(rng.random((16, cells + 1)), new_places, new_weights, parents := np.empty_like(places))
+    for lane in range(16):
+        old, new = (np.bincount(p[:, lane], w[:, lane], cells) for p, w in ((before, weights), (places, new_weights)))
+        assert new / new.sum() == pytest.approx(old / old.sum(), rel=1e-9, abs=0)
+        assert np.ptp(np.bincount(places[:, lane], minlength=cells)[old > 0]) <= 1
+        own = parents[:, lane]
+        assert (
+            (own[own] == own).all() and (weights[own, lane] > 0).all() and (before[own, lane] == places[:, lane]).all()
+        )
+
+
+@pytest.mark.parametrize(
+    "service",
+    [fq.LogNormal(1, 2), stats.pareto(4.5), fq.Uniform(0, 2), fq.Mixture([1 - 1e-5, 1e-5], [fq.Erlang(2, 1), 3000])],
+)
+def test_far_draws_have_the_law_of_the_tail(service):
+    law = as_duration("service", service)
+    falls, values = far_table(law, 1000)
+    x = np.interp(grid := np.linspace(0.01, 20, 500), falls, values)
+    tails = law.sf(values[:1]) * np.exp(-grid)
+    assert (law.sf(x * (1 + 1e-3)) <= tails * 1.001).all() and (law.sf(x * (1 - 1e-3)) >= tails * 0.999).all()
