@@ -16,6 +16,7 @@ from fastq.laws.streams import CUT, Arrivals, Stream, as_arrivals
 from fastq.numerics.budget import require_terms
 from fastq.numerics.markov import fundamental_matrix, reachable, stationary
 from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.interrupts import off_main_thread
 
 MOST_PHASES = 200
 MOST_TIMES = 10**9
@@ -93,7 +94,7 @@ class PhasedStream(Arrivals):
         times, state = np.empty(size), np.array([0.0, rng.choice(self.phases, p=self.shares)])
         done = 0
         while done < size:
-            done = draw_times(rng, firsts, bounds, tasks, target, state, times, done)
+            done = off_main_thread(draw_times, rng, firsts, bounds, tasks, target, state, times, done)
         return times
 
 

@@ -43,8 +43,7 @@ def run_jobs(jobs: Sequence[Job[T]], n_jobs: int = -1) -> list[T]:
             return end.value
         raise InterruptedError
 
-    # Even one job gets a thread. Numba runs Python code to pass a generator to a kernel, and does not check it for
-    # errors, so there an interrupt of the main thread is a segmentation fault.
+    # Even one job gets a thread, for the reason that `off_main_thread` gives.
     threads = min(thread_count(n_jobs), len(jobs)) if len(jobs) > 1 else 1
     with ThreadPoolExecutor(threads) as pool:
         try:

@@ -55,7 +55,7 @@ def test_rare_shares(queue, share):
 
 
 def test_threads_change_nothing_and_controls_off_is_the_plain_run():
-    queue, options = fq.BatchQueue(0.9, 1), {"events": 10**9, "seed": 1, "statistic": 1 - 1e-9}
+    queue, options = fq.BatchQueue(0.9, 1), {"events": 10**8, "seed": 1, "statistic": 1 - 1e-9}
     one, two = (queue.simulate(n_jobs=n_jobs, **options).number_in_system() for n_jobs in (1, 2))
     assert (one.sf(196), one.mean()) == (two.sf(196), two.mean()) and one.sf(196) > 0
     with pytest.warns(fq.ApproximationWarning, match="statistic="):

@@ -31,7 +31,7 @@ def test_servers_do_not_start_in_step():
 
 def test_a_run_that_has_not_met_a_rare_input_allows_for_it():
     stuck = fq.MultiServerQueue(4, fq.Mixture([1 - 1e-5, 1e-5], [fq.Exponential(1), 3000]), 5, buffer=0)
-    assert all(holds(stuck.simulate(40_000, seed).sojourn_time().mean(), 1.02999, 0.95) for seed in range(5))
+    assert all(holds(stuck.simulate(200_000, seed).sojourn_time().mean(), 1.02999, 0.95) for seed in range(5))
     assert stuck.simulate(seed=1).sojourn_time().mean() == pytest.approx(1.02999, rel=0.015)
     spike = fq.BulkServiceQueue(fq.Modulated([20, 2000], [[0, 1 / 86400], [0.2, 0]]), fq.Exponential(0.08), 32)
     with pytest.warns(fq.ApproximationWarning, match="too few"):
