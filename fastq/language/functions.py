@@ -35,7 +35,7 @@ def functions(guard: Guard) -> dict[str, Function]:
 
     def rounded(x: Any, digits: Any = None) -> Any:
         places = None if digits is None else _checks.integer("digits", digits, -300, 300)
-        return round(x, places) if type(x) in (int, float) else guard.elementwise(lambda a: np.round(a, places or 0), x)
+        return round(x, places) if _is_plain(x) else guard.elementwise(lambda a: np.round(a, places or 0), x)
 
     def arange(start: Any, stop: Any = None, step: Any = 1) -> Any:
         start, stop = (0, start) if stop is None else (start, stop)
@@ -61,7 +61,7 @@ def functions(guard: Guard) -> dict[str, Function]:
             if not others:
                 return guard.kept(reduce(_read(guard, a), axis=axis))
             for other in others:
-                both_plain = type(a) in (int, float) and type(other) in (int, float) and a == a and other == other
+                both_plain = _is_plain(a) and _is_plain(other) and a == a and other == other
                 a = builtin(a, other) if both_plain else guard.elementwise(pairwise, a, other)
             return a
 
@@ -95,7 +95,7 @@ def functions(guard: Guard) -> dict[str, Function]:
 
 
 def _elementwise(guard: Guard, on_scalar: Function, on_array: Function) -> Function:
-    return lambda x: on_scalar(x) if type(x) is float or type(x) is int else guard.elementwise(on_array, x)
+    return lambda x: on_scalar(x) if type(x) is float or _is_plain(x) else guard.elementwise(on_array, x)
 
 
 def _reduction(guard: Guard, reduce: Function) -> Function:
@@ -135,3 +135,8 @@ def _comb(n: Any, k: Any) -> int:
     if min(k, n - k) > MOST_BITS or (count := math.comb(n, k)).bit_length() > MOST_BITS:
         raise too_many_bits()
     return count
+
+
+def _is_plain(x: Any) -> bool:
+    """One of Python's own real numbers, or an `Estimate`."""
+    return type(x) is int or (isinstance(x, float) and type(x) is not np.float64)

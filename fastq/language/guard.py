@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+import fastq
 from fastq._checks import shown
 from fastq.errors import ParameterError, TooLargeError
 
@@ -85,6 +86,10 @@ class Guard:
             return value
         if type(value) is np.float64:  # `item` takes ten times as long
             return float(value)
+        if isinstance(value, np.float64) and isinstance(value, fastq.Estimate):
+            plain = fastq.Estimate(float(value))
+            vars(plain).update(vars(value))  # its interval
+            return plain
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, np.ndarray):
@@ -129,6 +134,9 @@ class Guard:
             return result.astype(np.int64) if whole else result
 
         def apply(left: Any, right: Any) -> Any:
+            if type(left) in SCALARS and type(right) in SCALARS:
+                return on_scalars(left, right)
+            left, right = (float(each) if isinstance(each, float) else each for each in (left, right))  # Estimates
             if type(left) in SCALARS and type(right) in SCALARS:
                 return on_scalars(left, right)
             if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):

@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import pickle
+import re
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 import fastq as fq
+from fastq.language import Language
 
 MM1 = fq.BatchQueue(0.9, 1)
 
@@ -136,11 +138,31 @@ stream.arrival_times(5)
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 for turn in range(400):
     try:
-        signal.setitimer(signal.ITIMER_REAL, 0.002 + 0.003 * random.random())
+        # Python drops an interrupt that lands in a finalizer, and the user then presses again.
+        signal.setitimer(signal.ITIMER_REAL, 0.002 + 0.003 * random.random(), 2)
         while turn % 2:
             stream.arrival_times(5)
         queue.simulate(10**10, 1, 1).number_in_system()
     except KeyboardInterrupt:
-        pass
+        signal.setitimer(signal.ITIMER_REAL, 0)
 """
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=200).returncode == 0
+
+
+@pytest.mark.parametrize("number", ["law.mean()", "law.ppf(0.9)", "law.sf(3)"])
+@pytest.mark.parametrize(
+    "use",
+    ["x / 2", "2 ** x", "-x", "x * x", "(x > 1) + 1", "sqrt(x)", "max(x, 1)", "round(x)", "sum([x, 1])"],
+)
+def test_an_estimate_is_a_number_in_a_study(number, use):
+    language, law = Language(), "BatchQueue(0.7, 1).simulate(10**5, 1).number_in_system()"
+    estimate = number.replace("law", law)
+
+    def value(text):
+        return language.compile(text, {}).run()
+
+    low, high = value(f"{estimate}.confidence_interval()")
+    plain = float(value(estimate))
+    assert low <= plain <= high
+    got, expected = (value(re.sub(r"\bx\b", text, use)) for text in (estimate, repr(plain)))
+    assert got == expected and isinstance(got, type(expected))
