@@ -97,7 +97,7 @@ class Runner:
         experiment, tail = measure.experiment, measure.tail or 1.0
         if (splitting := self._splitting(measure)) is None:
             return False
-        spells = (2 / math.log(tail) / (self.precision or 0.01)) ** 2
+        spells = max((2 / math.log(tail) / (self.precision or 0.01)) ** 2, _FEWEST_SPELLS)
         quick = spells * experiment.relaxation / tail * experiment.seconds < 4 * _FIRST_SECONDS
         return not (quick or (splitting.hidden and tail > 5e-3 and splitting.relaxation < 1e4))
 

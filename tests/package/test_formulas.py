@@ -93,7 +93,8 @@ def test_bulk_service_queue():
 
     phi = np.convolve(starts, stats.poisson.pmf(N, rate * (1 - (y - 1))))[c:][: len(N)]
     assert queue.waiting_time().sf(y) == close(np.minimum(N, c) @ phi / rate)
-    assert queue.heavy_traffic().number_in_system().mean() == close(rate / (2 * (c - rate)))
+    with pytest.warns(fq.ApproximationWarning, match="far from heavy traffic"):
+        assert queue.heavy_traffic().number_in_system().mean() == close(rate / (2 * (c - rate)))
 
 
 def test_multi_server_queue():

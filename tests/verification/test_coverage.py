@@ -1,7 +1,7 @@
 """95% intervals cover at least 93% of 400 seeds: at the smallest budget that does not warn, and under `precision=`."""
 
 import pytest
-from harness import assert_coverage, covers, least_budget
+from harness import assert_coverage, covers, covers_or_warns, least_budget
 
 import fastq as fq
 
@@ -22,10 +22,23 @@ CASES = {
     "bulk service": (fq.BulkServiceQueue(120, lambda n: 0.05 + 0.004 * n, 16), "sojourn_time()"),
     "many servers": (fq.MultiServerQueue({1: 3, 3: 1}, fq.Exponential(1), 8), "number_in_system()"),
 }
+AWKWARD = {
+    "servers nearly in step": (fq.MultiServerQueue(26, fq.Uniform(0.98, 1.02), 20, buffer=0), "number_in_system()"),
+    "a rare spike": (
+        fq.BulkServiceQueue(fq.Modulated([20, 1000], [[0, 1e-3], [1, 0]]), fq.Exponential(0.08), 32),
+        "sojourn_time()",
+    ),
+    "a rare stuck task": (
+        fq.MultiServerQueue(4, fq.Mixture([1 - 1e-4, 1e-4], [fq.Exponential(1), 300]), 5, buffer=0),
+        "sojourn_time()",
+    ),
+    "a rare wait": (fq.MultiServerQueue(4, fq.Exponential(1), 12), "waiting_time()"),
+    "two regimes": (fq.BulkServiceQueue(4, lambda n: 1.0 if n < 16 else 10.0, 64), "sojourn_time()"),
+}
 
 
 def ask(case, *arguments, **keywords):
-    model, measure = CASES[case]
+    model, measure = (CASES | AWKWARD)[case]
     return eval(f"view.{measure}", {"view": model.simulate(*arguments, **keywords) if arguments else model})
 
 
@@ -53,4 +66,13 @@ def test_under_precision(case, statistic, precision, record_property):
     laws = (ask(case, None, seed, 1, precision=precision, statistic=statistic) for seed in range(SEEDS))
     hits = [covers(law, truth, statistic) for law in laws]
     record_property(str(statistic), float(sum(hits) / SEEDS))
+    assert_coverage(hits, highest=1)
+
+
+@pytest.mark.parametrize(("events", "precision"), [(10**5, None), (10**7, 0.1)])
+@pytest.mark.parametrize("case", AWKWARD)
+def test_awkward_models_cover_or_warn(case, events, precision, record_property):
+    truth = ask(case).mean()
+    hits = [covers_or_warns(lambda: ask(case, events, seed, 1, precision=precision), truth) for seed in range(SEEDS)]  # noqa: B023
+    record_property("mean", float(sum(hits) / SEEDS))
     assert_coverage(hits, highest=1)

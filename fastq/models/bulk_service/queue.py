@@ -245,7 +245,7 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
         tasks, counts, spans = peaks
         wait = float(np.max((counts - 1) // (self.capacity * self.servers) * self._services[0][0].mean - spans))
         try:
-            unforeseen = wait > 0 and tasks * delay.sf(wait) < 0.1
+            unforeseen = wait > 0 and tasks * delay._sf(np.array([wait]))[0] < 0.1
         except FastqError:
             return
         if unforeseen:

@@ -75,5 +75,5 @@ def test_paths_start_from_the_initial_tasks_and_settle():
 
 def test_atoms_that_differ_by_rounding_are_no_distance_apart():
     queue = timed_queue(np.random.default_rng(3), [0.3, 0.6, 0.8])
-    simulated = queue.simulate(10**6, seed=1).sojourn_time()
+    simulated = queue.simulate(4 * 10**6, seed=1).sojourn_time()
     assert queue.sojourn_time().distance(simulated) < simulated.error < 0.005
