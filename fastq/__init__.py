@@ -21,6 +21,7 @@ _HOMES = {
     "fastq.laws.named": "Batches Bernoulli Binomial Empirical Erlang Exponential Gamma "
     "Geometric HyperExponential LogNormal Mixture NegativeBinomial Poisson Uniform",
     "fastq.laws.rates": "Periodic Piecewise",
+    "fastq.laws.renewal": "Renewal",
     "fastq.models.batch": "BatchQueue GeometricBatchQueue",
     "fastq.models.bulk_service": "BulkServiceQueue",
     "fastq.models.infinite_server": "InfiniteServerQueue balanced_batch_law",
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from fastq.laws.named import Uniform as Uniform
     from fastq.laws.rates import Periodic as Periodic
     from fastq.laws.rates import Piecewise as Piecewise
+    from fastq.laws.renewal import Renewal as Renewal
     from fastq.models.batch import BatchQueue as BatchQueue
     from fastq.models.batch import GeometricBatchQueue as GeometricBatchQueue
     from fastq.models.bulk_service import BulkServiceQueue as BulkServiceQueue

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from fastq.laws import CountLaw, DurationLaw, Stream, correlated, named, rates
+    from fastq.laws import CountLaw, DurationLaw, Stream, correlated, named, rates, renewal
 
 
 class ScipyLaw(Protocol):
@@ -34,7 +34,7 @@ DurationLike: TypeAlias = (
     " | named.LogNormal | named.Empirical | named.Mixture | ScipyLaw | DurationLaw"
 )
 StreamLike: TypeAlias = "float | Mapping[int, float] | named.Batches | Stream"
-ArrivalsLike: TypeAlias = "float | StreamLike | correlated.Modulated | correlated.MarkovArrivals"
+ArrivalsLike: TypeAlias = "float | StreamLike | correlated.Modulated | correlated.MarkovArrivals | renewal.Renewal"
 RateLike: TypeAlias = "float | rates.Periodic | rates.Piecewise | Callable[[float], float]"
 
 CountBySize: TypeAlias = "CountLike | Callable[[int], CountLike]"

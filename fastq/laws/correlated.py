@@ -12,6 +12,8 @@ from fastq._types import CountLike, Seed, TimesLike
 from fastq._value import Law, lazy
 from fastq.errors import ParameterError, TooLargeError
 from fastq.laws.counts import LARGEST_COUNT, CountLaw, as_count
+from fastq.laws.erlang_mixtures import erlang_phases, phase_count
+from fastq.laws.renewal import RenewalStream
 from fastq.laws.streams import CUT, Arrivals, Stream, as_arrivals
 from fastq.numerics.budget import require_terms
 from fastq.numerics.markov import fundamental_matrix, reachable, stationary
@@ -20,6 +22,8 @@ from fastq_kernels.interrupts import off_main_thread
 
 MOST_PHASES = 200
 MOST_TIMES = 10**9
+OTHER_FORMS = ", Renewal(gap), Modulated(rates, switching) or MarkovArrivals(D0, D1)"
+"""For `as_arrivals`, in a model that takes every stream."""
 _LARGEST_RATE = 1e150
 
 
@@ -231,9 +235,11 @@ del MarkovArrivals.larger, MarkovArrivals.by_size  # they only kept `Value` from
 
 def as_phased(name: str, value: Any) -> PhasedStream:
     """Arrivals that have phases, or are Poisson and so have one."""
-    stream = as_arrivals(name, value, ", Modulated(rates, switching) or MarkovArrivals(D0, D1)")
+    stream = as_arrivals(name, value, OTHER_FORMS)
     if isinstance(stream, PhasedStream):
         return stream
+    if isinstance(stream, RenewalStream):
+        return _phases_of(name, stream)
     assert isinstance(stream, Stream)
     if not stream.task_rate:
         raise ParameterError(f"{name} never brings a task. Give it a rate above 0.")
@@ -242,6 +248,23 @@ def as_phased(name: str, value: Any) -> PhasedStream:
         phased.argument = check.number(name, value, 0, _LARGEST_RATE)
     else:
         phased.argument = value if isinstance(value, Law) else stream.as_argument()
+    return phased
+
+
+def _phases_of(name: str, stream: RenewalStream) -> PhasedStream:
+    """With a gap that starts as a, moves as T and ends as t: D_b = P(B = b) t a, and T is added to D_0."""
+    if (count := phase_count(stream.gap)) > MOST_PHASES:
+        raise ParameterError(
+            f"{name} has gap={stream.gap!r}. Here an exact measure needs a gap that is Erlang, hyperexponential or a "
+            f"mixture of those, with at most {MOST_PHASES} phases in all. Use simulate()."
+        )
+    opening, rates, last = erlang_phases(stream.gap)
+    sizes, chances = stream.batch.atoms(CUT)
+    require_terms(len(sizes) * count**2, "This stream", "Count tasks in larger units.")
+    groups = chances[:, None, None] * np.outer(rates * last, opening)
+    moves = np.diag((rates * ~last)[:-1], 1) + _off_diagonal(groups[sizes == 0].sum(axis=0))
+    phased = PhasedStream(moves, sizes[sizes > 0], groups[sizes > 0])
+    phased.argument = stream.argument
     return phased
 
 

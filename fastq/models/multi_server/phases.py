@@ -20,7 +20,7 @@ from fastq._value import lazy, remembered
 from fastq.distributions import ContinuousDistribution
 from fastq.errors import TooLargeError
 from fastq.laws import DurationLaw
-from fastq.laws.durations import GammaDuration
+from fastq.laws.erlang_mixtures import erlang_phases, phase_count
 from fastq.laws.transforms import transform_of
 from fastq.models.multi_server.decay import curvature, decay_of
 from fastq.models.multi_server.delay import Sojourn, StageWait
@@ -44,13 +44,6 @@ _STEP_WORK = 2e4  # what the interpreter adds to one product of matrices
 _WHAT = "This queue with phases"
 
 
-def phase_count(law: DurationLaw) -> float:
-    """Infinite unless the law is a mixture of Erlang laws."""
-    return sum(
-        part.shape if isinstance(part, GammaDuration) and part.shape % 1 == 0 else math.inf for _, part in law.parts
-    )
-
-
 class _Level(NamedTuple):
     changes: Floats
     departures: Floats
@@ -60,13 +53,7 @@ class _Level(NamedTuple):
 
 def _levels(law: DurationLaw, servers: int) -> list[_Level]:
     """Levels 0 to c, and then that of all above c."""
-    opening, rates, last = [], [], []
-    for weight, part in law.parts:
-        assert isinstance(part, GammaDuration)
-        stages = int(part.shape)
-        opening += [weight] + [0.0] * (stages - 1)
-        rates += [1 / part.scale] * stages
-        last += [False] * (stages - 1) + [True]
+    opening, rates, last = erlang_phases(law)
     states, levels = np.zeros((1, len(rates)), np.int64), [_Level(np.zeros((1, 1)), np.zeros((1, 0)), None)]
     for _ in range(servers):
         below, grown = np.arange(len(states)), states[None] + np.eye(len(rates), dtype=np.int64)[:, None]

@@ -13,6 +13,7 @@ from fastq.errors import ParameterError
 from fastq.laws import as_stream
 from fastq.laws.cuts import Cut
 from fastq.laws.durations import is_exponential
+from fastq.laws.erlang_mixtures import phase_count
 from fastq.laws.positions import named_position
 from fastq.laws.streams import CUT, CutStream
 from fastq.models.multi_server import arguments
@@ -22,7 +23,7 @@ from fastq.models.multi_server.impatient import Impatient
 from fastq.models.multi_server.length import Empty, Solution
 from fastq.models.multi_server.limits import MultiServerBatchLimit, MultiServerHeavyTraffic
 from fastq.models.multi_server.one_server import OneServer
-from fastq.models.multi_server.phases import Phases, phase_count
+from fastq.models.multi_server.phases import Phases
 from fastq.models.multi_server.simulated import SimulatedMultiServerQueue
 from fastq.models.multi_server.simulator import Simulator
 from fastq.models.multi_server.system import System
