@@ -28,6 +28,7 @@ MOST_PLACES = 2**22
 """In the line of one replication: groups, or tasks if they have a patience."""
 
 _RECORDS = 2**14
+_WAITS_IN_A_STRIDE = 2  # a stride is a fraction of a relaxation time, so more would say little that is new
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Station:
             services=np.array(services, float),
             task_rate=stream.task_rate,
             drain=self.drain,
+            spacing=1.0,
         )
 
     def paths(self, request: PathRequest, initial: int) -> Ints:
@@ -146,20 +148,30 @@ class StationLanes(_State, Lanes):
     STATE = (*_State.STATE, "works")
 
     def __init__(
-        self, station: Station, rng: np.random.Generator, stride: int, kind: int, sums: tuple[int, int] | None
+        self,
+        station: Station,
+        rng: np.random.Generator,
+        stride: int,
+        kind: int,
+        sums: tuple[int, int] | None,
+        controlled: bool,
     ) -> None:
         super().__init__(station, rng, (LANES,))
         self._stride, self._kind, self._sums, self.works = stride, kind, sums, np.zeros(LANES)
+        self._controlled = controlled
+        tasks = stride * station.stream.task_rate / station.stream.event_rate
+        self._rule = station.rule._replace(spacing=max(tasks / _WAITS_IN_A_STRIDE, 1.0))
         self.scatter()
 
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
-        rule, kind, counts = self._station.rule, self._kind, self.counts
-        motion, records = np.empty((3, rows + 1, LANES)), np.empty((2, _RECORDS + rule.capacity))
+        rule, kind, counts = self._rule, self._kind, self.counts
+        rows, stride = (rows, self._stride) if self._controlled else (1, rows * self._stride)
+        motion, records = np.empty((3, rows + 1, LANES)), np.empty((2, _RECORDS + rule.capacity + 1))
         counts[:, kernels.ROW], self.clocks[:, kernels.TIME :] = 0, 0.0
         for lane in range(LANES):
             while counts[lane, kernels.ROW] < rows:
                 own = counts[lane], self.clocks[lane], self.line[lane], self.busy[lane], self.deadlines[lane]
-                made = kernels.advance(self.rng, self.draws, rule, *own, self._stride, kind, records, lane, motion)
+                made = kernels.advance(self.rng, self.draws, rule, *own, stride, kind, records, lane, motion)
                 yield Rows([records[0, :made, None]], records[1, :made, None], lane=lane) if made else Rows()
                 if counts[lane, kernels.ROW] < rows and made < _RECORDS:
                     self.make_room(kind >= kernels.WAIT or rule.patience >= 0)

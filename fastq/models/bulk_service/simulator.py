@@ -96,7 +96,7 @@ class Batching(Experiment):
         return max(int(min(worthwhile_stride(self.relaxation, controlled, cheapest), most)), 1)
 
     def start(self, rng: np.random.Generator, stride: int, controlled: bool) -> Lanes:
-        return StationLanes(self._station, rng, stride, self._kind, self._sums)
+        return StationLanes(self._station, rng, stride, self._kind, self._sums, controlled)
 
     def splitting(self, which: Any) -> Splitting | None:
         if self._kind in (kernels.DEPARTURE, kernels.BATCH):

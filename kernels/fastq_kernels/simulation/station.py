@@ -41,7 +41,8 @@ Entry = tuple[float, float, float, float, float]
 BLOCK = 64
 """Rows of random numbers drawn at a time."""
 _STEPS = 2**16
-_SPACING, _LOW_BITS = 4, 2**32 - 1
+_MOST_BITS = 6  # of one step: a service, the tasks to record, a patience and an event
+_LOW_BITS = 2**32 - 1
 _TIE = 1 + 1e-10
 
 
@@ -76,6 +77,8 @@ class Rule(NamedTuple):
     task_rate: float
     drain: float
     """The tasks that one server clears in unit time."""
+    spacing: float
+    """One task in so many has its wait recorded."""
 
 
 class Draws(NamedTuple):
@@ -133,12 +136,12 @@ def _holding(line: Floats, oldest: int, newest: int, ahead: int, started: int) -
 
 
 @inlined
-def _event(events: Ints, shift: int, phase: int, bits: int) -> tuple[int, int]:
-    """The tasks that it brings, and the phase that it enters."""
-    row, spot = np.uint64(phase), np.uint64(bits & (2**62 - 1))
-    column = spot >> np.uint64(shift)
-    side = np.uint64(np.int64(spot) >= events[row, column, 4]) << np.uint64(1)
-    return events[row, column, side], events[row, column, side + np.uint64(1)]
+def _event(events: Ints, shift: int, row: int, bits: int) -> tuple[int, int]:
+    """The tasks that it brings, and the phase that it enters. `events` is flat, and a phase's part starts at `row`."""
+    spot = bits & (2**62 - 1)
+    at = row + 5 * (spot >> shift)
+    at += 2 * (spot >= events[np.uint64(at + 4)])
+    return events[np.uint64(at)], events[np.uint64(at + 1)]
 
 
 @uncounted
@@ -150,21 +153,21 @@ def play(
 
     Gives `made`, and whether it got there. It stops early for more room in `records` or `line`, and now and then.
     """
-    table, moments, events, law_of = rule.table, rule.moments, rule.events, rule.law_of
-    services = rule.services
+    table, moments, events, law_of = rule.table, rule.moments, flattened(rule.events, np.int64), rule.law_of
+    services, width = rule.services, 5 * rule.events.shape[1]
     gaps, bits, far = flattened(draws.gaps, np.float64), flattened(draws.bits, np.int64), rule.far
     phase, queued, serving, working = counts[PHASE], counts[QUEUED], counts[IN_SERVICE], counts[WORKING]
     oldest, newest, entered, played = counts[OLDEST], counts[NEWEST], counts[ENTERED], counts[EVENTS]
     now, coming, anchor, since = clocks[NOW], clocks[NEXT], clocks[ANCHOR], clocks[SINCE]
     gap_at, bit_at, mask, tag = draws.used[0], draws.used[1], len(line) - 1, counts[TAG]
-    impatient, over_time, chosen = rule.patience >= 0, SYSTEM <= kind <= SERVING, events.size > 5
+    impatient, over_time, chosen = rule.patience >= 0, SYSTEM <= kind <= SERVING, len(events) > 5
     keeps, done, steps = impatient or kind >= WAIT, False, 0
-    while steps < _STEPS and (kind == NOTHING or made + rule.capacity < records.shape[1]):
+    while steps < _STEPS and (kind == NOTHING or made + rule.capacity + 1 < records.shape[1]):
         steps += 1
         if gap_at == len(gaps):
             fill_durations(rng, draws.state, table, rule.gap, draws.scratch, draws.gaps, len(draws.gaps))
             gap_at = 0
-        if bit_at + 3 > len(bits):
+        if bit_at + _MOST_BITS > len(bits):
             fill_words(draws.state, draws.bits, len(draws.bits))
             bit_at = 0
         oldest = max(oldest, newest - mask)
@@ -185,13 +188,13 @@ def play(
                 clocks[VARIANCE] += services[law, 1]
             started = oldest if impatient else entered - queued
             ended = started + size
-            if kind >= WAIT:  # evenly spaced tasks stand for the batch
-                taken, own = (size + _SPACING - 1) // _SPACING, service if kind == SOJOURN else 0.0
-                offset, each, bit_at = (bits[bit_at] & _LOW_BITS) / (_LOW_BITS + 1), size / taken, bit_at + 1
-                for i in range(taken):
-                    place = _holding(line, oldest, newest, int((i + offset) * each), started)
-                    records[0, made], records[1, made] = max(anchor - line[place & mask, 0] + since, 0.0) + own, each
-                    made += 1
+            if kind >= WAIT:  # evenly spaced tasks, from a random start, stand for the rest
+                each = rule.spacing if size < rule.spacing else size / int(size / rule.spacing + 0.5)
+                ahead, bit_at = (bits[np.uint64(bit_at)] & _LOW_BITS) * (each / (_LOW_BITS + 1)), bit_at + 1
+                while ahead < size:
+                    came = line[np.uint64(_holding(line, oldest, newest, int(ahead), started) & mask), 0]
+                    records[0, made] = max(anchor - came + since, 0.0) + (service if kind == SOJOURN else 0.0)
+                    records[1, made], made, ahead = each, made + 1, ahead + each
             oldest = newest if size == queued else _holding(line, oldest, newest, size, started)
             if kind == BATCH:
                 records[0, made], records[1, made] = size, 1.0
@@ -201,7 +204,9 @@ def play(
             if 0 <= tag < ended:
                 clocks[DELAY], clocks[OWN], done = max(anchor - clocks[TAGGED_AT] + since, 0.0), service, True
                 break
-            continue
+            if impatient or (queued and working < rule.servers):
+                continue
+            due = math.inf
         if queued > rule.buffer:  # only the group that has just come can be too many
             clocks[LOST] += queued - rule.buffer
             entered, queued = entered - (queued - rule.buffer), rule.buffer
@@ -225,45 +230,58 @@ def play(
             newest, entered, queued, counts[PENDING] = newest + 1, entered + 1, queued + 1, counts[PENDING] - 1
             continue
 
+        if coming < 0:
+            if played >= counts[STOP]:
+                done = True
+                break
+            coming, gap_at = now + gaps[np.uint64(gap_at)] * moments[np.uint64(phase), 0], gap_at + 1
         ends = busy[0, 0] if working else math.inf
+        limit = min(ends, due, horizon - clocks[ORIGIN])
         joining = working == rule.servers or (0 < queued < rule.threshold - 1)
-        if coming < 0 and joining and not (impatient or tag == TAG_THE_NEXT):
+        if coming < limit and joining and not (impatient or tag == TAG_THE_NEXT):
             # Most events only join the line. This loop takes them until one comes that might do more.
-            most = min(counts[STOP] - played, len(gaps) - gap_at, len(bits) - bit_at)
+            most = min(counts[STOP] - played, len(gaps) - gap_at + 1, len(bits) - bit_at)
             most = min(most, mask - (newest - oldest)) if keeps else most
             most = min(most, records.shape[1] - made - 1) if over_time else most
             longest = min(rule.buffer, rule.room - serving)
             if working < rule.servers:
                 longest = min(longest, rule.threshold - 1)
-            before, admitted, limit, variance = now, entered, min(ends, due, horizon - clocks[ORIGIN]), 0.0
-            for _ in range(most):
-                then = now + gaps[np.uint64(gap_at)] * moments[np.uint64(phase), 0]
-                tasks, following = _event(events, rule.shift, phase, bits[np.uint64(bit_at)])
-                if then >= limit or queued + tasks > longest:
+            before, admitted, fullest, taken = now, entered, entered - queued + longest, 0
+            row, mean_gap, variance = phase * width, moments[np.uint64(phase), 0], 0.0
+            while True:
+                tasks, following = _event(events, rule.shift, row, bits[np.uint64(bit_at + taken)])
+                if entered + tasks > fullest:
                     break
                 if over_time:
-                    records[0, made] = (queued if kind != SERVING else 0) + (serving if kind != WAITING else 0)
-                    records[1, made] = (then - now) * rule.task_rate
+                    waiting = queued + entered - admitted
+                    records[0, made] = (waiting if kind != SERVING else 0) + (serving if kind != WAITING else 0)
+                    records[1, made] = (coming - now) * rule.task_rate
                     made += 1
-                now, queued, entered, variance = then, queued + tasks, entered + tasks, variance + moments[phase, 1]
+                now, entered, taken = coming, entered + tasks, taken + 1
                 line[np.uint64(newest & mask), 0], line[np.uint64(newest & mask), 1] = now, entered
-                newest, phase = newest + (tasks > 0), following
-                gap_at, bit_at, played, steps = gap_at + 1, bit_at + chosen, played + 1, steps + 1
-            if now > before or entered > admitted or variance:
+                newest += tasks > 0
+                if following != phase:  # a branch, so that the next event need not wait for this one
+                    variance += taken * (moments[np.uint64(phase), 1] - moments[np.uint64(following), 1])
+                    phase, row, mean_gap = following, following * width, moments[np.uint64(following), 0]
+                if taken >= most:
+                    coming = -1.0
+                    break
+                coming = now + gaps[np.uint64(gap_at + taken - 1)] * mean_gap
+                if coming >= limit:
+                    break
+            if taken:
+                gap_at, bit_at = gap_at + taken - (coming < 0), bit_at + taken * chosen
+                queued, played, steps = queued + entered - admitted, played + taken, steps + taken
                 anchor, since = now, 0.0
+                variance += taken * moments[np.uint64(phase), 1]
                 clocks[TIME] += now - before
                 clocks[BUSY] += (now - before) * working
                 clocks[VARIANCE] += variance
                 clocks[CAME] += entered - admitted
                 clocks[ADMITTED] += entered - admitted
                 clocks[WAITED] += entered - admitted
-                if gap_at == len(gaps) or bit_at + 3 > len(bits) or (keeps and newest - oldest >= mask):
+                if coming < 0:
                     continue
-        if coming < 0:
-            if played >= counts[STOP]:
-                done = True
-                break
-            coming, gap_at = now + gaps[gap_at] * moments[phase, 0], gap_at + 1
 
         leaves = deadlines[0, 0] if counts[DEADLINES] else math.inf
         until = min(min(coming, ends), min(due, leaves))
@@ -281,7 +299,7 @@ def play(
             if not queued and not working:  # a fresh clock keeps short services exact between long gaps
                 clocks[ORIGIN] += now
                 now, counts[DEADLINES] = 0.0, 0
-            tasks, following = _event(events, rule.shift, phase, bits[np.uint64(bit_at)])
+            tasks, following = _event(events, rule.shift, phase * width, bits[np.uint64(bit_at)])
             space = rule.room - queued - serving
             admitted = tasks if tasks <= space else 0 if rule.whole else space
             clocks[VARIANCE] += moments[phase, 1]
@@ -324,12 +342,8 @@ def play(
                     clocks[DELAY], clocks[OWN], done = patience, -1.0, True
                     break
     counts[PHASE], counts[QUEUED], counts[IN_SERVICE], counts[WORKING] = phase, queued, serving, working
-    counts[OLDEST], counts[NEWEST], counts[ENTERED], counts[EVENTS] = (
-        max(oldest, newest - mask),
-        newest,
-        entered,
-        played,
-    )
+    counts[OLDEST], counts[NEWEST] = max(oldest, newest - mask), newest
+    counts[ENTERED], counts[EVENTS] = entered, played
     clocks[NOW], clocks[NEXT], clocks[ANCHOR], clocks[SINCE] = now, coming, anchor, since
     draws.used[0], draws.used[1], counts[TAG] = gap_at, bit_at, tag
     return made, done
@@ -402,12 +416,7 @@ def fill_paths(
             if rule.patience >= 0:
                 counts[PENDING] = initial
             elif initial:
-                counts[QUEUED], counts[ENTERED], counts[NEWEST], line[0, 0], line[0, 1] = (
-                    initial,
-                    initial,
-                    1,
-                    0,
-                    initial,
-                )
+                counts[QUEUED], counts[ENTERED], counts[NEWEST] = initial, initial, 1
+                line[0, 0], line[0, 1] = 0.0, initial
             budget -= min(initial, _STEPS)
         counts[ROW] = place + 1
