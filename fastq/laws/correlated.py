@@ -14,7 +14,7 @@ from fastq.errors import ParameterError, TooLargeError
 from fastq.laws.counts import LARGEST_COUNT, CountLaw, as_count
 from fastq.laws.erlang_mixtures import erlang_phases, phase_count
 from fastq.laws.renewal import RenewalStream
-from fastq.laws.streams import CUT, Arrivals, Stream, as_arrivals
+from fastq.laws.streams import CUT, Arrivals, Stream, as_arrivals, as_stream
 from fastq.numerics.budget import require_terms
 from fastq.numerics.markov import fundamental_matrix, reachable, stationary
 from fastq_kernels.arrays import Floats, Ints
@@ -32,7 +32,7 @@ class PhasedStream(Arrivals):
 
     argument: Any = None
     """What the user wrote."""
-    takers = "a correlated stream, which only BulkServiceQueue can take; with capacity=1 it serves tasks singly"
+    takers = "a correlated stream, which only Queue, MultiServerQueue and BulkServiceQueue can take"
 
     def __init__(self, moves: Floats, sizes: Ints, groups: Floats) -> None:
         used = groups.any(axis=(1, 2))
@@ -46,6 +46,9 @@ class PhasedStream(Arrivals):
 
     def as_argument(self) -> Any:
         return self.argument
+
+    def as_poisson(self) -> Stream:
+        return Stream(self.sizes, self.groups.sum(axis=2) @ self.shares, self.task_rate)
 
     @property
     def size_law(self) -> CountLaw | None:
@@ -233,14 +236,12 @@ class MarkovArrivals(CorrelatedStream):
 del MarkovArrivals.larger, MarkovArrivals.by_size  # they only kept `Value` from making attributes of those names
 
 
-def as_phased(name: str, value: Any) -> PhasedStream:
-    """Arrivals that have phases, or are Poisson and so have one."""
+def as_phased(name: str, value: Any) -> PhasedStream | RenewalStream:
+    """Any arrivals. Poisson ones get one phase."""
     stream = as_arrivals(name, value, OTHER_FORMS)
-    if isinstance(stream, PhasedStream):
+    if isinstance(stream, PhasedStream | RenewalStream):
         return stream
-    if isinstance(stream, RenewalStream):
-        return _phases_of(name, stream)
-    assert isinstance(stream, Stream)
+    stream = as_stream(name, stream)
     if not stream.task_rate:
         raise ParameterError(f"{name} never brings a task. Give it a rate above 0.")
     phased = PhasedStream(np.zeros((1, 1)), stream.sizes, stream.rates[:, None, None])
@@ -251,7 +252,7 @@ def as_phased(name: str, value: Any) -> PhasedStream:
     return phased
 
 
-def _phases_of(name: str, stream: RenewalStream) -> PhasedStream:
+def phases_of(name: str, stream: RenewalStream) -> PhasedStream:
     """With a gap that starts as a, moves as T and ends as t: D_b = P(B = b) t a, and T is added to D_0."""
     if (count := phase_count(stream.gap)) > MOST_PHASES:
         raise ParameterError(

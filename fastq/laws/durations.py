@@ -13,6 +13,8 @@ from fastq._value import Checked, lazy
 from fastq.errors import ParameterError
 from fastq.laws.from_scipy import family_of, has_closed_moments, scipy_law, shapes_of
 from fastq.laws.scipy_moments import ScipyMoments
+from fastq.numerics.arrays import totals_at
+from fastq.numerics.moments import powers, raw_of_sum
 from fastq_kernels.arrays import Floats
 
 
@@ -191,7 +193,11 @@ class LogNormalDuration(ContinuousDuration):
         return rng.lognormal(self.mu, self.sigma, size)
 
 
-class ScipyDuration(ContinuousDuration):
+class OpaqueDuration(ContinuousDuration):
+    """A law of no family that the solvers know. Its density may jump at its ends."""
+
+
+class ScipyDuration(OpaqueDuration):
     """Any other continuous distribution of scipy."""
 
     def __init__(self, law: Any) -> None:
@@ -277,6 +283,65 @@ class MixedDuration(DurationLaw):
     def sample(self, rng: np.random.Generator, size: int) -> Floats:
         counts = rng.multinomial(size, [weight for weight, _ in self._parts])
         return rng.permutation(np.concatenate([part.sample(rng, n) for n, (_, part) in zip(counts, self._parts)]))
+
+
+class MovedDuration(OpaqueDuration):
+    """shift + scale X."""
+
+    def __init__(self, law: ContinuousDuration, shift: float, scale: float) -> None:
+        self.law, self.shift, self.scale = law, shift, scale
+        self.mean, self.low, self.high = (shift + scale * each for each in (law.mean, law.low, law.high))
+        self.var = scale * scale * law.var
+
+    @property
+    def has_power_tail(self) -> bool:
+        return self.law.has_power_tail
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        return self.law.has_heavy_tail
+
+    def moment(self, n: int) -> float:
+        own = [self.law.moment(k) * self.scale**k for k in range(n + 1)]
+        return raw_of_sum(own, powers(self.shift, n))[n]
+
+    def cdf(self, x: Floats) -> Floats:
+        return self.law.cdf((x - self.shift) / self.scale)
+
+    def sf(self, x: Floats) -> Floats:
+        return self.law.sf((x - self.shift) / self.scale)
+
+    def pdf(self, x: Floats) -> Floats:
+        return np.where(x < self.shift, 0.0, self.law.pdf(np.maximum(x - self.shift, 0.0) / self.scale) / self.scale)
+
+    def ppf(self, p: Floats) -> Floats:
+        return self.shift + self.scale * self.law.ppf(p)
+
+    def isf(self, p: Floats) -> Floats:
+        return self.shift + self.scale * self.law.isf(p)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Floats:
+        return self.shift + self.scale * self.law.sample(rng, size)
+
+
+def affine(law: DurationLaw, shift: float, scale: float) -> DurationLaw:
+    """shift + scale X, for a positive scale. It stays in its family if it can, which keeps its exact methods."""
+    if isinstance(law, MixedDuration):
+        weights, parts = zip(*law.parts)
+        return MixedDuration(np.array(weights), [affine(part, shift, scale) for part in parts])
+    if isinstance(law, AtomDuration):
+        values, owners = np.unique(shift + scale * law.values, return_inverse=True)
+        return AtomDuration(values, totals_at(owners, law.probabilities))
+    if isinstance(law, UniformDuration):
+        return UniformDuration(shift + scale * law.low, shift + scale * law.high)
+    if isinstance(law, MovedDuration):
+        return MovedDuration(law.law, shift + scale * law.shift, scale * law.scale)
+    if isinstance(law, GammaDuration) and not shift:
+        return GammaDuration(law.shape, scale * law.mean)
+    if isinstance(law, LogNormalDuration) and not shift:
+        return LogNormalDuration(scale * law.mean, scale * math.sqrt(law.var))
+    assert isinstance(law, ContinuousDuration)
+    return MovedDuration(law, shift, scale)
 
 
 def constant(value: float) -> AtomDuration:

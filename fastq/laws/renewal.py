@@ -9,7 +9,7 @@ from fastq._value import Law, lazy
 from fastq.errors import ParameterError
 from fastq.laws.counts import CountLaw, as_count
 from fastq.laws.durations import DurationLaw, as_duration, is_exponential
-from fastq.laws.streams import Arrivals, batches_stream
+from fastq.laws.streams import Arrivals, Stream, batches_stream
 
 _LEAST_GAP = 1e-290
 """So that no rate overflows."""
@@ -18,9 +18,7 @@ _LEAST_GAP = 1e-290
 class RenewalStream(Arrivals):
     """A stream as models use it. Its `gap` is not exponential, and a `batch` may be empty."""
 
-    takers = (
-        "a renewal stream whose gaps are not exponential, which only MultiServerQueue and BulkServiceQueue can take"
-    )
+    takers = "a renewal stream, which only Queue, MultiServerQueue and BulkServiceQueue can take"
 
     def __init__(self, argument: "Renewal", gap: DurationLaw, batch: CountLaw) -> None:
         self.argument, self.gap, self.batch = argument, gap, batch
@@ -36,6 +34,9 @@ class RenewalStream(Arrivals):
 
     def exact_task_rate(self) -> Fraction:
         return Fraction(self.batch.mean) / Fraction(self.gap.mean)
+
+    def as_poisson(self) -> Stream:
+        return batches_stream(self.argument, 1 / self.gap.mean, self.batch)
 
 
 class Renewal(Law):

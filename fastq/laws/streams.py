@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,20 @@ class Arrivals(Checked):
     task_rate: float
     takers = ""
     """What it is, and which models take it, unless all do."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def square_rate(self) -> float:
+            """The variance, per unit time, of the number of tasks in a long time."""
+
+    def exact_task_rate(self) -> Fraction:
+        """For differences that must keep their digits."""
+        return Fraction(self.task_rate)
+
+    def as_poisson(self) -> "Stream":
+        """The Poisson stream with the same rate of batches of each size."""
+        raise NotImplementedError
 
 
 class Stream(Arrivals):
@@ -68,8 +82,10 @@ class Stream(Arrivals):
         """The rates indexed by size."""
         return totals_at(self.sizes, self.rates, 1)
 
+    def as_poisson(self) -> "Stream":
+        return self
+
     def exact_task_rate(self) -> Fraction:
-        """For differences that must keep their digits."""
         return self._exact_task_rate
 
     @lazy
@@ -127,6 +143,17 @@ def batches_stream(batches: Any, rate: float, law: CountLaw) -> Stream:
     if isinstance(law, FiniteCount):
         return _from_rates(dict(zip(law.values.tolist(), (rate * law.probabilities).tolist())))
     return CutStream(batches, rate, law) if rate else _from_rates({})
+
+
+def as_batches(stream: Stream) -> tuple[float, CountLaw]:
+    """The rate of a stream's batches, and their size."""
+    if isinstance(stream, CutStream):
+        return stream.rate, stream.law
+    size = FiniteCount(stream.sizes, stream.rates / stream.total)
+    size.argument = (
+        int(stream.sizes[0]) if size.low == size.high else dict(zip(stream.sizes.tolist(), size.probabilities.tolist()))
+    )
+    return stream.total, size
 
 
 def as_arrivals(name: str, value: Any, forms: str = "") -> Arrivals:

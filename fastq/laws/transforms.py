@@ -18,7 +18,8 @@ from fastq.laws.durations import (
     ContinuousDuration,
     DurationLaw,
     GammaDuration,
-    ScipyDuration,
+    MovedDuration,
+    OpaqueDuration,
     UniformDuration,
 )
 from fastq.laws.quadrature import panel_edges
@@ -208,7 +209,7 @@ class IntegratedTransform(DurationTransform):
         steps = np.zeros(len(places))
         if isinstance(law, UniformDuration):
             steps = np.array([1, -1]) / law.width
-        elif isinstance(law, ScipyDuration):
+        elif isinstance(law, OpaqueDuration):
             with np.errstate(all="ignore"):
                 steps = law.pdf(places) * [1, -1][: len(places)]
         return Discontinuities(places, np.zeros(len(places)), np.where(np.isfinite(steps), steps, math.nan))
@@ -218,6 +219,8 @@ class IntegratedTransform(DurationTransform):
             return True
         if self.law.has_heavy_tail:
             return False
+        if isinstance(self.law, MovedDuration):
+            return transform_of(self.law.law).has_mgf(t * self.law.scale)
         raise AccuracyError("With an unbounded scipy.stats law as a service time, the mgf is known for t <= 0 only.")
 
     def _growth(self, t: float) -> Floats:
@@ -308,21 +311,21 @@ def poisson_edges(most: int) -> Floats:
 def accurate_sf(law: DurationLaw, x: Floats) -> Floats:
     with np.errstate(all="ignore"):
         chances = np.fmax(law.sf(x), 0.0)
-        if isinstance(law, ScipyDuration) and (far := chances < 1e-4).any() and _loses_power_tail(law):
+        if isinstance(law, OpaqueDuration) and (far := chances < 1e-4).any() and _loses_power_tail(law):
             chances[far] = _power_tail(law, x[far])
         return chances
 
 
-def _power_tail(law: ScipyDuration, x: Floats) -> Floats:
+def _power_tail(law: OpaqueDuration, x: Floats) -> Floats:
     """The sf from the density, which falls about exponentially in log x."""
     nodes, weights = _laguerre_rule()
-    power = np.log2(law.law.pdf(x) / law.law.pdf(2 * x)) - 1
+    power = np.log2(law.pdf(x) / law.pdf(2 * x)) - 1
     points = x[:, None] * np.exp(nodes / power[:, None])
-    return np.nan_to_num(np.nan_to_num(law.law.pdf(points) * points) @ weights / power, posinf=0.0)
+    return np.nan_to_num(np.nan_to_num(law.pdf(points) * points) @ weights / power, posinf=0.0)
 
 
 @lru_cache(maxsize=256)
-def _loses_power_tail(law: ScipyDuration) -> bool:
+def _loses_power_tail(law: OpaqueDuration) -> bool:
     """Some of scipy's laws take their sf as 1 - cdf."""
     if not law.has_power_tail:
         return False

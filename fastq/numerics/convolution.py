@@ -28,6 +28,11 @@ def convolve(x: Floats, y: Floats, length: int | None = None) -> Floats:
     return out
 
 
+def convolve_roughly(x: Floats, y: Floats) -> Floats:
+    """With absolute accuracy only, which for long arrays is several times quicker."""
+    return _by_fft(x, y, 0.0)[0] if min(len(x), len(y)) > _DIRECT_TERMS / 4 else convolve(x, y)
+
+
 def convolve_rows(x: Floats, y: Floats, length: int) -> Floats:
     """Each row of x convolved with that row of y, or with y itself if it is flat."""
     x, y = np.ascontiguousarray(x), np.ascontiguousarray(np.atleast_2d(y))
@@ -67,8 +72,8 @@ def _by_fft(x: Floats, y: Floats, tilt: float) -> tuple[Floats, Floats]:
     for factor in (x, y):
         places = np.arange(len(factor))
         with np.errstate(divide="ignore"):
-            top = int(np.argmax(np.log(factor) + tilt * places))
-        tilted = factor / factor[top] * np.exp(np.minimum(tilt * (places - top), 700))
+            top = int(np.argmax(np.log(factor) + tilt * places if tilt else factor))
+        tilted = factor / factor[top] * (np.exp(np.minimum(tilt * (places - top), 700)) if tilt else 1.0)
         spectrum = spectrum * fft.rfft(tilted, size)
         log_scale, peak, noise = log_scale + math.log(factor[top]), peak + top, noise * np.linalg.norm(tilted)
     product = fft.irfft(spectrum, size)[:length]

@@ -28,15 +28,8 @@ class Walk:
     def __init__(self, arrived: TailedSequence, capacity: int, spare: float) -> None:
         """`spare` is c - E[K], from the laws themselves and not from their tables."""
         self.capacity = capacity
-        steps = arrived.head.nonzero()[0] + (arrived.start - capacity)
-        self.period = 1 if math.gcd(*steps[:3].tolist()) == 1 else int(np.gcd.reduce(steps)) or 1
-        self.left_behind = TailedSequence.unit()
+        self.left_behind, noise, self.period = visits(arrived.shifted(-capacity))
         """u: the mean number of starts in a run that leave n behind."""
-        noise = 0.0
-        if steps[-1] > 0:
-            chances = arrived.head[steps[0] + capacity - arrived.start :: self.period]
-            visits, noise = _visits(chances[: (steps[-1] - steps[0]) // self.period + 1], -int(steps[0]) // self.period)
-            self.left_behind = visits.spread(self.period)
         reach = max(capacity + 1 - arrived.start, 0)
         ends = np.zeros(capacity + 1)
         ends[arrived.start :] = convolve(self.left_behind.between(0, reach), arrived.head, reach)
@@ -61,26 +54,42 @@ class Walk:
         return terms[: self.capacity], terms[self.capacity :]
 
 
-def _visits(chances: Floats, level: int) -> tuple[TailedSequence, float]:
-    """u, up to a factor, and the size of its noise, for the walk that steps n - level with chances[n]."""
+def visits(steps: TailedSequence, tilt: float = _TILT, fewest: int = 0) -> tuple[TailedSequence, float, int]:
+    """u up to a factor, the size of its noise, and the period. u is also the stationary law of Lindley's recursion.
+
+    A lesser `tilt` may be much quicker, and leaves the far tail with less relative accuracy. On a fine lattice very
+    many terms may each be under the noise and still count, so the `fewest` that are to be kept can be given.
+    """
+    places = steps.head.nonzero()[0] + steps.start
+    period = 1 if math.gcd(*places[:3].tolist()) == 1 else int(np.gcd.reduce(places)) or 1
+    if places[-1] <= 0:
+        return TailedSequence.unit(), 0.0, period
+    chances = steps.head[places[0] - steps.start : places[-1] - steps.start + 1 : period]
+    terms, noise = _visits(chances, -int(places[0]) // period, tilt, fewest // period)
+    return terms.spread(period), noise, period
+
+
+def _visits(chances: Floats, level: int, tilt: float, fewest: int) -> tuple[TailedSequence, float]:
+    """For the walk that steps n - level with chances[n]."""
     # Divide out the roots at 1 and at zeta, so that the cost does not grow with the load.
     terms = np.empty(len(chances) - 1)
-    decay, first = deflate(np.ascontiguousarray(chances), max(level, 0), _TILT, terms)
+    decay, first = deflate(np.ascontiguousarray(chances), max(level, 0), tilt, terms)
     if decay == 0:
         raise AccuracyError("The load is so close to 1 that rounding hides the difference. Use heavy_traffic().")
     if math.isnan(decay):
         raise AccuracyError("The decay rate of the queue's tail has not converged.")
-    outer, noise = _outer_factor(TailedSequence(first + 1 - level, terms[first:]).trimmed(1e-18))
-    untilt = np.exp(-_TILT * decay * np.arange(len(outer)))
-    visits = outer * untilt
-    echo(visits, decay, 1)
-    visits[visits < noise * untilt] = 0
-    return TailedSequence(0, visits, decay), noise * math.sqrt(len(outer))
+    outer, noise = _outer_factor(TailedSequence(first + 1 - level, terms[first:]).trimmed(1e-18), fewest)
+    untilt = np.exp(-tilt * decay * np.arange(len(outer)))
+    law = outer * untilt
+    echo(law, decay, 1)
+    law[law < noise * untilt] = 0
+    return TailedSequence(0, law, decay), noise * math.sqrt(len(outer))
 
 
-def _outer_factor(laurent: TailedSequence) -> tuple[Floats, float]:
+def _outer_factor(laurent: TailedSequence, fewest: int) -> tuple[Floats, float]:
     """1 over the factor of a Laurent series that has no roots in the unit disk, and the noise in each of its terms."""
     size = max(64, 1 << (2 * max(-laurent.start, laurent.end, len(laurent.head)) - 1).bit_length())
+    earlier = math.inf
     while True:
         require_terms(size, "This queue, whose arrivals in a service are very spread out or nearly periodic,")
         wrapped = np.zeros(size)
@@ -91,11 +100,13 @@ def _outer_factor(laurent: TailedSequence) -> tuple[Floats, float]:
         logarithm = fft.irfft(values)
         rounding = max(1e-16, 4e-15 * math.sqrt((inverses @ inverses) / len(values) * (wrapped @ wrapped) / size))
         noise = float(np.abs(logarithm[size * 15 // 32 : size * 17 // 32]).max())
-        if noise <= rounding:
+        if noise <= rounding or earlier / 2 < noise < 20 * rounding:  # the second: it has stopped falling
             break
-        size *= 2
+        size, earlier = 2 * size, noise
     logarithm[0] = logarithm[size // 2 :] = 0
     terms = fft.irfft(np.exp(-fft.rfft(logarithm)))
     # Terms under the noise still add up: cutting right there costs five digits at c = 10,000.
     clear = int((np.abs(terms[: size // 2]) > max(8 * noise, EPSILON)).nonzero()[0][-1])
-    return terms[: min(4 * clear + 16, size // 2)], 2 * float(np.abs(terms[size * 3 // 4 : size * 7 // 8]).max())
+    return terms[: min(max(4 * clear + 16, fewest), size // 2)], 2 * float(
+        np.abs(terms[size * 3 // 4 : size * 7 // 8]).max()
+    )

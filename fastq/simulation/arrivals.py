@@ -1,15 +1,20 @@
 """A stream of batches as the kernels take it: the gap before a batch and its size are laws of a duration table."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from fastq.laws.correlated import PhasedStream
-from fastq.laws.durations import DurationLaw, GammaDuration
-from fastq.simulation.durations import Atoms
+from fastq.laws.durations import AtomDuration, DurationLaw, GammaDuration, affine
+from fastq.laws.renewal import RenewalStream
+from fastq.laws.streams import Stream
+from fastq.simulation.durations import Atoms, drawn_stream
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation.durations import alias_cuts
 
+TIE_BREAK = 1 + 1e-9
+"""Gaps with atoms are drawn this much longer, so that no rounding puts an arrival before a departure at its instant."""
 _NEVER = 1e300
 
 
@@ -21,6 +26,17 @@ class DrawnArrivals(NamedTuple):
     @classmethod
     def poisson(cls, rate: float, sizes: Ints, chances: Floats) -> "DrawnArrivals":
         return cls(GammaDuration(1, 1 / rate if rate else _NEVER), sizes, chances)
+
+    @classmethod
+    def of_renewals(cls, stream: RenewalStream, batches: Stream) -> "DrawnArrivals":
+        """`batches` has the sizes from 1 on, as they are to be drawn."""
+        gap, filled = stream.gap, stream.batch.chance_above_zero
+        if any(isinstance(part, AtomDuration) for _, part in gap.parts):
+            gap = affine(gap, 0.0, TIE_BREAK)
+        sizes, chances = batches.sizes, batches.rates / batches.total * filled
+        return (
+            cls(gap, sizes, chances) if filled == 1 else cls(gap, np.append(0, sizes), np.append(1 - filled, chances))
+        )
 
     @property
     def size(self) -> Atoms:
@@ -37,9 +53,10 @@ class DrawnArrivals(NamedTuple):
 
     @property
     def noise_variance(self) -> float:
-        """Of `pace` times a batch's size, less the gap before it. The controls need it."""
+        """Of `pace` times a batch's size, less its gap. The controls need it, and are off if it is infinite."""
         deviations = self.sizes - float(self.chances @ self.sizes)
-        return float(self.chances @ deviations**2) * self.pace * self.pace + self.gap.var
+        gap = self.gap.var if self.gap.var < math.inf else 1e3 * self.gap.mean * self.gap.mean
+        return float(self.chances @ deviations**2) * self.pace * self.pace + gap
 
 
 class CodedStream(NamedTuple):
@@ -56,6 +73,12 @@ class CodedStream(NamedTuple):
     shares: Floats
     """Of the time in each phase."""
     task_rate: float
+
+    @classmethod
+    def of(cls, stream: PhasedStream | RenewalStream) -> "CodedStream":
+        if isinstance(stream, PhasedStream):
+            return cls.of_phases(stream)
+        return cls.of_renewals(DrawnArrivals.of_renewals(stream, drawn_stream(stream.as_poisson())))
 
     @classmethod
     def of_phases(cls, stream: PhasedStream) -> "CodedStream":
@@ -92,6 +115,16 @@ class CodedStream(NamedTuple):
     @property
     def event_rate(self) -> float:
         return float(self.shares @ (1 / self.moments[:, 0])) / self.gap.mean
+
+    @property
+    def bounded_variance(self) -> float:
+        """Of the tasks in unit time. For time scales it must be neither 0 nor infinite."""
+        variance = float(self.shares @ (self.moments[:, 1] / self.moments[:, 0])) / self.gap.mean
+        return max(variance, 1e-6 * self.task_rate)
+
+    @property
+    def has_ties(self) -> bool:
+        return any(isinstance(part, AtomDuration) for _, part in self.gap.parts)
 
     def phases(self, rng: np.random.Generator, count: int) -> Ints:
         """At random instants."""

@@ -154,7 +154,7 @@ class Ensemble:
                 # stride may move too far for Taylor's series.
                 half = int(np.searchsorted(falls, self.depth / 2).clip(1, reached)) - 1
                 slope = (self.depth - falls[half]) / (self._knots[reached] - self._knots[half])
-                self._set_epoch(max(min(self._relaxation / _EPOCHS, _SCATTER / slope**2 / (variance or 1e-300)), 1.0))
+                self._set_epoch(max(min(self._relaxation / _EPOCHS, _SCATTER / (slope**2 * variance or 1e-300)), 1.0))
                 spread = min(spread, 1.5 * math.sqrt(variance * self._stride))
                 self._controlled = slope * spread < 2
             if deep == 3:

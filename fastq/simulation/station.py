@@ -11,7 +11,7 @@ from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws import DurationLaw
 from fastq.laws.durations import is_exponential
-from fastq.simulation.arrivals import CodedStream
+from fastq.simulation.arrivals import TIE_BREAK, CodedStream
 from fastq.simulation.durations import duration_table, time_left, two_spreads
 from fastq.simulation.experiment import Copyable, Lanes, Motion, Rows
 from fastq.simulation.paths import PathRequest
@@ -76,12 +76,14 @@ class Station:
         )
 
     def paths(self, request: PathRequest, initial: int) -> Ints:
+        times = request.times * TIE_BREAK**2 if self.stream.has_ties else request.times
+
         def fill(rng: np.random.Generator, share: Ints) -> Job[None]:
             state, phases = _State(self, rng, ()), self.stream.phases(rng, len(share))
             state.counts[kernels.ROW] = -1
             while state.counts[kernels.ROW] < share.size:
                 state.make_room(self.patience is not None)
-                kernels.fill_paths(rng, state.draws, self.rule, *state.arrays, initial, phases, request.times, share)
+                kernels.fill_paths(rng, state.draws, self.rule, *state.arrays, initial, phases, times, share)
                 yield
 
         return request.run(fill, np.empty((request.replications, len(request.times)), np.int64))
@@ -209,7 +211,7 @@ class StationSplitting(Splitting):
         leaving = station.drain if station.capacity == 1 and is_exponential(station.laws[0]) else 0.0
         self.question = Question(kind, share[1], share[0], fate != "abandoned", fate != "served", by_count, leaving)
         if by_count:  # the services are drawn again at each split, and the number present soon forgets
-            self.relaxation, self.copy_seconds, self.motion = self.relaxation / 2, 5e-9 * servers, 2.0
+            self.relaxation, self.copy_seconds, self.motion = self.relaxation / 2, 2e-8 * servers, 2.0
         self.jumps = [stream.groups()]
         if len(station.laws) > 1:  # only a full batch has far draws
             values, chances = coarse_atoms(max(station.laws[1:], key=lambda law: law.var))

@@ -202,7 +202,7 @@ class Runner:
                 return result, stuck or doubt or ("" if chance else _absolute(result))
             factor = 4.0 if width == math.inf else _MARGIN * (factor or (width / self.precision) ** 2)
             patience = _FRUITLESS_SECONDS * max((0.01 / self.precision) ** 2, 1.0)
-            hopeless = not chance or (done * seconds > patience / 3 and done * seconds * factor > 4 * patience)
+            hopeless = not chance or (done * seconds > patience / 3 and done * seconds * factor > 2 * patience)
             if tail is None and chance < _ALL_BUT_ZERO and hopeless:
                 law = far_law(sums, caution._replace(from_zero=True), measure.experiment.highest)
                 return (result := measure.read_law(law).result), _absolute(result)

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fastq import _checks as check
 from fastq.errors import ParameterError
@@ -35,13 +35,14 @@ def run_jobs(jobs: Sequence[Job[T]], n_jobs: int = -1) -> list[T]:
     """The jobs' results in order. Each job has its own random stream, so the number of threads changes nothing."""
     stop = threading.Event()
 
-    def finish(job: Job[T]) -> T:
+    def finish(job: Job[T]) -> Any:
         try:
             while not stop.is_set():
                 next(job)
         except StopIteration as end:
             return end.value
-        raise InterruptedError
+        # An exception would tie the thread into a cycle, and Python drops a Ctrl-C that lands as that is collected.
+        return None
 
     # Even one job gets a thread, for the reason that `off_main_thread` gives.
     threads = min(thread_count(n_jobs), len(jobs)) if len(jobs) > 1 else 1

@@ -109,7 +109,7 @@ class SimulatedView(View):
         return self._result(Measure(experiment, formula, read, partial(self._read_share, experiment)))
 
     def _share_above_zero(self, experiment: Experiment) -> Estimate:
-        """The chance that the experiment's count is not 0."""
+        """The chance that the experiment's first law is above 0."""
         read = partial(self._read_share, experiment)
         return self._result(Measure(experiment, "above zero", lambda outcome: read(outcome.law(0))))
 

@@ -9,7 +9,12 @@ from wheels import ROOT
 
 LAYERS = ["numerics", "laws", "distributions", "simulation", "models"]
 APPLICATIONS = ["language", "studies", "tables", "report", "tune", "cli"]
-BUILDS_ON = {"networks": {"batch"}, "processor_sharing": {"batch"}}
+BUILDS_ON = {
+    "networks": {"batch"},
+    "processor_sharing": {"batch"},
+    "multi_server": {"semi_markov"},
+    "priority": {"semi_markov"},
+}
 
 
 def imported(folder, pattern):

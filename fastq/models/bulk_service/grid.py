@@ -7,7 +7,6 @@ panels' width wherever the laws are smooth within them, so the grid is laid thro
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,7 +16,8 @@ from numpy.polynomial import legendre
 from fastq._late import fft
 from fastq._value import lazy
 from fastq.errors import TooLargeError
-from fastq.laws.durations import AtomDuration, DurationLaw
+from fastq.laws.durations import AtomDuration
+from fastq.laws.lattices import common_step
 from fastq.laws.transforms import DurationTransform, accurate_sf
 from fastq.models.bulk_service.server import Server
 from fastq.numerics.arrays import tails
@@ -264,17 +264,3 @@ def _excess(server: Server, part: DurationTransform) -> tuple[Floats, Floats]:
     edges = server.edges(part)
     nodes, weights = gauss_panels(edges[:-1], edges[1:])
     return edges[1:], tails((accurate_sf(part.law, nodes) * weights).sum(axis=1)) / part.law.mean
-
-
-def common_step(laws: list[DurationLaw], least: float) -> float:
-    """The largest step that divides all their atoms and ends, or 0 if it is under `least`."""
-    corners = [getattr(part, "values", [part.low, part.high]) for law in laws for _, part in law.parts]
-    values = np.unique(np.concatenate(corners))
-    values = values[(values > 0) & (values < math.inf)]
-    parts = 1
-    for value in values:
-        ratio = value / values[-1]
-        parts = math.lcm(parts, Fraction(ratio).limit_denominator(MOST_PANELS).denominator)
-        if values[-1] / parts < least or abs(ratio * parts - round(ratio * parts)) > 1e-11:
-            return 0.0
-    return float(values[-1] / parts) if len(values) else 0.0

@@ -15,8 +15,9 @@ from fastq.distributions.far_tail import FAINTEST
 from fastq.distributions.tabulated import CountWithMean
 from fastq.errors import FastqError, ParameterError, TooLargeError, require_stable, warn_approximation
 from fastq.laws import DurationLaw, as_duration, by_size
-from fastq.laws.correlated import PhasedStream, as_phased
+from fastq.laws.correlated import PhasedStream, as_phased, phases_of
 from fastq.laws.cuts import Cut
+from fastq.laws.renewal import RenewalStream
 from fastq.laws.streams import CUT
 from fastq.models.bulk_service import length
 from fastq.models.bulk_service.boundary import Boundary, solve
@@ -38,8 +39,8 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
     """Servers that each take up to `capacity` tasks at once from one line, in continuous time.
 
     A free server starts when `threshold` are waiting or the oldest has waited `timeout`. `service` is a duration, or a
-    function from batch size to one. `arrivals` is a Poisson rate, a stream of groups, `Modulated` or `MarkovArrivals`.
-    Tasks that would make more than `buffer` wait are lost. The exact view is for one server.
+    function from batch size to one. `arrivals` is a Poisson rate, a stream of groups, `Renewal`, `Modulated` or
+    `MarkovArrivals`. Tasks that would make more than `buffer` wait are lost. The exact view is for one server.
 
     >>> queue = fq.BulkServiceQueue(arrivals=120, service=lambda n: 0.05 + 0.004 * n, capacity=32)
     >>> print(f"{queue.batch_size().mean():.2f} {queue.sojourn_time().mean():.4f} {queue.sojourn_time().ppf(0.99):.4f}")
@@ -54,7 +55,7 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
     timeout: float | None
     buffer: int | None
     servers: int
-    _arrivals: PhasedStream
+    _arrivals: PhasedStream | RenewalStream
     _services: tuple[list[DurationLaw], Ints]
 
     def __init__(
@@ -143,6 +144,14 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
             return 0.0
         return min(self._boundary.lost / self._arrivals.task_rate, 1.0)
 
+    def wait_probability(self) -> float:
+        """The share of the tasks that are not lost whose batch does not start as they arrive."""
+        return float(self.waiting_time().sf(0.0))
+
+    def throughput(self) -> float:
+        """The tasks served per unit time."""
+        return self._arrivals.task_rate * (1 - self.blocking_probability())
+
     def heavy_traffic(self) -> BulkServiceHeavyTraffic:
         """The Brownian limit, in this queue's own units."""
         return BulkServiceHeavyTraffic(self)
@@ -151,6 +160,10 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
         """The number in system at `times`, as [replication, time]. `initial` tasks come at 0, in a random phase."""
         request = path_request(times, replications, seed)
         return self._simulator.paths(request, check.integer("initial", initial, 0, 2**53))
+
+    @lazy
+    def _phases(self) -> PhasedStream:
+        return phases_of("arrivals", self._arrivals) if isinstance(self._arrivals, RenewalStream) else self._arrivals
 
     @lazy
     def _simulator(self) -> Simulator:
@@ -187,7 +200,7 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
             raise ParameterError(f"The exact view is for one server, and servers is {self.servers}. Use simulate().")
         if self._rule[1] < math.inf:
             self._require_plain_losses("With a timeout, this queue is")
-        return solve(Server(self._arrivals, *self._services, *self._rule, self.buffer))
+        return solve(Server(self._phases, *self._services, *self._rule, self.buffer))
 
     @remembered
     def _count(self, kind: str) -> CountDistribution:
@@ -214,7 +227,7 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
         self._require_stable()
         if self.buffer is not None or self.servers > 1:
             return None
-        return short_waits(self._arrivals, *self._services, *self._rule)
+        return short_waits(self._phases, *self._services, *self._rule)
 
     @remembered
     def _general_delay(self, serving: bool) -> ContinuousDistribution:
@@ -225,7 +238,7 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
         """A large group or a long service leaves a backlog that lasts in proportion to its size."""
         if self.buffer is not None:
             return ()
-        server, sizes = self._boundary.server, self._arrivals.size_law
+        server, sizes = self._boundary.server, self._phases.size_law
         cuts = [Cut(law, largest=server.longest(law)) for law in server.laws if law.high == math.inf]
         return (*cuts, Cut(sizes, tail=CUT)) if sizes and sizes.high == math.inf else tuple(cuts)
 

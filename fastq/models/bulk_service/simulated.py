@@ -1,5 +1,6 @@
 """The simulated view of the batching server."""
 
+import math
 from typing import TYPE_CHECKING
 
 from fastq import _checks as check
@@ -9,6 +10,7 @@ from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.models.bulk_service.simulator import Batching
 from fastq.simulation.formulas import first
 from fastq.simulation.view import SimulatedView
+from fastq_kernels.arrays import Floats
 from fastq_kernels.simulation import station
 
 if TYPE_CHECKING:
@@ -59,6 +61,21 @@ class SimulatedBulkServiceQueue(SimulatedView):
             self._model._require_stable()
             return Estimate(0.0)
         return self._estimate(self._experiment(station.NOTHING, (station.CAME, station.LOST)), first)
+
+    def wait_probability(self) -> Estimate:
+        """The share of the tasks that are not lost whose batch does not start as they arrive."""
+        return self._share_above_zero(self._experiment(station.WAIT))
+
+    def throughput(self) -> Estimate:
+        """The tasks served per unit time."""
+        if self._model.buffer is None:
+            return Estimate(self._model.throughput())
+        return self._estimate(
+            self._experiment(station.NOTHING, (station.CAME, station.LOST)), self._served, (0, math.inf)
+        )
+
+    def _served(self, lost: Floats) -> float:
+        return self._model._arrivals.task_rate * (1 - lost[0])
 
     def _delay(self, kind: int) -> SimulatedDuration:
         law = self._law(self._experiment(kind))

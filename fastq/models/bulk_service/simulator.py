@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastq.simulation.arrivals import CodedStream
+from fastq.simulation.durations import drawn_stream
 from fastq.simulation.experiment import BOUNDLESS, Experiment, Lanes, finite_order, worthwhile_stride
-from fastq.simulation.rarity import Rarity, coarse_atoms, large_values, return_times
+from fastq.simulation.formulas import first
+from fastq.simulation.rarity import coarse_atoms, large_values, scales_of
 from fastq.simulation.splitting import Splitting
 from fastq.simulation.station import NO_LIMIT, Station, StationLanes, StationSplitting
 from fastq_kernels.simulation import station as kernels
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 class Simulator(Station):
     def __init__(self, model: "BulkServiceQueue") -> None:
         buffer = NO_LIMIT if model.buffer is None else model.buffer
-        super().__init__(CodedStream.of_phases(model._arrivals), *model._services, model.servers, *model._rule, buffer)
+        super().__init__(CodedStream.of(model._arrivals), *model._services, model.servers, *model._rule, buffer)
 
 
 class Batching(Experiment):
@@ -30,6 +32,7 @@ class Batching(Experiment):
         station, rate = self._station, model._arrivals.task_rate
         self.moments = min(finite_order(law.moment) for law in station.laws)
         self.doubt = BOUNDLESS if self.moments < 2 else ""
+        self.moments = min(self.moments, finite_order(station.stream.gap.moment))
         self.two_starts = station.servers > 1 or len(station.laws) > 1
         self.seconds = 8e-9 * (1 + 2 * rate / station.stream.event_rate / model.capacity)
         filling = min((station.threshold - 1) / rate, station.timeout)
@@ -48,14 +51,14 @@ class Batching(Experiment):
         """The queue must diffuse over its range, clear a large group, serve and fill a batch, and mix its phases."""
         model, station = self._model, self._station
         stream, full, events = model._arrivals, station.laws[0], station.stream.event_rate
-        rate, by_size = stream.task_rate, stream.groups.sum(axis=2) @ stream.shares
-        second, third, fourth = (float(by_size @ stream.sizes.astype(float) ** n) for n in (2, 3, 4))
+        rate, groups = stream.task_rate, drawn_stream(stream.as_poisson())
+        second, third, fourth = (float(groups.rates @ groups.sizes.astype(float) ** n) for n in (2, 3, 4))
+        own = scales_of(stream, station.drain * model.servers, station.buffer, full.mean)
         spread = full.var if math.isfinite(full.var) else 100 * full.mean**2
         queueing = 0.0
         if full.mean:
-            variance = (
-                stream.square_rate + min(rate, station.drain * model.servers) * station.drain * spread / full.mean
-            )
+            variance = station.stream.bounded_variance
+            variance += min(rate, station.drain * model.servers) * station.drain * spread / full.mean
             drift = max(abs(model._spare) / full.mean, 1e-100)
             queueing = variance / drift**2 + min(third / second, station.buffer + model.capacity) / drift
             if model.buffer is not None:
@@ -64,32 +67,17 @@ class Batching(Experiment):
         serving = max(
             law.mean + (min(law.var, 1e4 * law.mean**2) / law.mean if law.mean else 0) for law in station.laws
         )
-        mixing = 1 / np.sort(np.abs(np.linalg.eigvals(stream.generator)))[1] if stream.phases > 1 else 0.0
-        self.relaxation = max(float(events * (queueing + serving + filling + mixing)), 4.0)
+        self.relaxation = max(float(events * (queueing + serving + filling + own.memory)), 4.0)
         peaks = full.moment(4) / full.moment(2) ** 2 if full.mean and self.moments >= 4 else 1.0
         between_batches = events * max(full.mean / model.servers, 1 / rate)
         unbounded = 1.0 if model.buffer is None else 0.0
-        phases = self._rare_phases()
-        self.rare = max(
-            events * fourth / second**2, peaks * between_batches, 2 * (phases.spacings * phases.shares**2).max()
-        )
-        self.rarities = [phases, large_values(stream.sizes, by_size, events / by_size.sum(), 1.0, unbounded)]
+        self.rare = max(events * fourth / second**2, peaks * between_batches, events * own.rare)
+        sizes = large_values(groups.sizes, groups.rates, events / groups.total, 1.0, unbounded)
+        self.rarities = [own.rarity_in(events), sizes]
         for law in {full, max(station.laws, key=lambda law: law.var)}:
             if law.low < law.high:
                 shares = math.sqrt(model.servers), unbounded / model.servers
                 self.rarities.append(large_values(*coarse_atoms(law), between_batches, *shares))
-
-    def _rare_phases(self) -> Rarity:
-        """A phase counts for its share of the time, of the tasks, or of the backlog that a stay in it builds up."""
-        model, stream, station = self._model, self._model._arrivals, self._station
-        spacings = np.maximum(return_times(stream.generator, stream.shares), 1 / station.stream.event_rate)
-        rates, stays = stream.sizes @ stream.groups.sum(axis=2), spacings * stream.shares
-        shares = stream.shares * np.maximum(rates / stream.task_rate, 1.0)
-        if capacity := station.drain * model.servers:
-            backlogs = np.minimum(np.maximum(rates - capacity, 0.0) * stays, station.buffer)
-            areas = backlogs * (stays + backlogs / max(capacity - stream.task_rate, 1e-3 * capacity)) / spacings
-            shares = np.maximum(shares, areas / (areas.sum() + stream.task_rate * station.laws[0].mean))
-        return Rarity(spacings * station.stream.event_rate, shares)
 
     def stride(self, most: float, controlled: bool) -> float:
         cheapest = 16 + self._station.servers / 4
@@ -99,7 +87,7 @@ class Batching(Experiment):
         return StationLanes(self._station, rng, stride, self._kind, self._sums, controlled)
 
     def splitting(self, which: Any) -> Splitting | None:
-        if self._kind in (kernels.DEPARTURE, kernels.BATCH):
+        if self._kind in (kernels.DEPARTURE, kernels.BATCH) or (self._sums and which is not first):
             return None
         scale = self.scales[0] if self.scales else None
         return StationSplitting(self._station, self._kind, self.relaxation, scale=scale, share=self._sums or (0, 0))

@@ -17,8 +17,8 @@ import numpy as np
 from fastq._value import lazy, remembered
 from fastq.laws import DurationLaw
 from fastq.laws.durations import ContinuousDuration
+from fastq.laws.lattices import common_step
 from fastq.models.bulk_service.chain import Chain, Crossings, Runs, poisson_rows
-from fastq.models.bulk_service.grid import common_step
 from fastq.models.bulk_service.lookback import levels_within, snap
 from fastq.models.bulk_service.panels import ORDER, Densities, lagrange, misses
 from fastq.models.bulk_service.server import Station

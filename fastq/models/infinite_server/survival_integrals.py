@@ -11,7 +11,7 @@ import numpy as np
 
 from fastq._value import remembered
 from fastq.laws import DurationLaw
-from fastq.laws.durations import ScipyDuration, is_exponential
+from fastq.laws.durations import OpaqueDuration, is_exponential
 from fastq.laws.quadrature import DEPTH, panel_edges
 from fastq.laws.rates import RateLaw
 from fastq.numerics.quadrature import ORDER, bisected, gauss_panels, subdivided
@@ -79,7 +79,7 @@ class SurvivalIntegrals:
 
     def _panels(self, chances: Floats, depth: int) -> tuple[Floats, Floats]:
         rate, service, t = self.rate, self.service, self.t
-        opaque = [part for _, part in service.parts if isinstance(part, ScipyDuration)]
+        opaque = [part for _, part in service.parts if isinstance(part, OpaqueDuration)]
         blurred = min(map(_blurred_from, opaque), default=math.inf)
         cut = blurred if t == service.high == math.inf and len(service.parts) == 1 else t
         edges = panel_edges(service, cut=cut, depth=depth, tails=chances)
@@ -103,7 +103,7 @@ class SurvivalIntegrals:
         return left, right
 
 
-def _blurred_from(law: ScipyDuration) -> float:
+def _blurred_from(law: OpaqueDuration) -> float:
     """The age from which the sf is mostly rounding, as it is where scipy takes it from the cdf."""
     tails = np.ldexp(1.0, -np.arange(20, 64)) / 3
     with np.errstate(all="ignore"):

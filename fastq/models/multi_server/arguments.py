@@ -6,6 +6,7 @@ from typing import Any
 from fastq import _checks as check
 from fastq.errors import ParameterError, TooLargeError
 from fastq.laws import DurationLaw, as_duration
+from fastq.models.multi_server.system import System
 
 MOST_SERVERS = 10**9
 MOST_BUFFER = 2**53
@@ -38,9 +39,12 @@ def checked_patience(patience: Any) -> DurationLaw | None:
     return None if patience is None or _is_infinite(patience) else as_duration("patience", patience)
 
 
-def checked_epoch(at: Any) -> bool:
-    """Whether it is a task's own view. Poisson batches see the averages over time."""
-    return check.choice("at", at, ("time", "batch_arrival", "customer_arrival")) == "customer_arrival"
+def counted_at(at: Any, system: System) -> str:
+    """The name of that count. Poisson batches see the averages over time."""
+    at = check.choice("at", at, ("time", "batch_arrival", "customer_arrival"))
+    if at == "customer_arrival" and not system.single:
+        return "seen_by_tasks"
+    return "in_system" if at == "time" or system.poisson else "seen_by_batches"
 
 
 def checked_fate(given: Any, impatient: bool) -> str:

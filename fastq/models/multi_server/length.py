@@ -1,7 +1,9 @@
-"""From the law p of the number in system to what tasks see. Poisson batches see p, so with place(n, i) the rate of the
-tagged tasks that have i of their own batch ahead when n are present, the rate of those with j ahead in all is
+"""From the law p of the number in system to what tasks see.
 
-    w(j) = sum over n of p(n) place(n, j - n).
+Batches find the law f, which is p if they are Poisson. With place(n, i) the rate of the tagged tasks that have i of
+their own batch ahead when n are present, the rate of those with j ahead in all is
+
+    w(j) = sum over n of f(n) place(n, j - n).
 """
 
 import math
@@ -30,6 +32,8 @@ class Solution(ABC):
 
     faintest = 0.0
     """The tail from which on the method's own cuts may show."""
+    worst_error = WORST_ERROR
+    """Of a count that is still worth giving."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -45,6 +49,11 @@ class Solution(ABC):
     def levels(self) -> TailedSequence:
         terms = self._solve()
         return terms * (1 / terms.mass)
+
+    @lazy
+    def found(self) -> TailedSequence:
+        """f."""
+        return self.levels
 
     @lazy
     def error(self) -> float:
@@ -88,6 +97,9 @@ class Solution(ABC):
     def in_system(self) -> CountDistribution:
         return self._count(self.levels, self.system.room)
 
+    def seen_by_batches(self) -> CountDistribution:
+        return self._count(self.found, self.system.room)
+
     def in_queue(self) -> CountDistribution:
         system, levels = self.system, self.levels
         queue = TailedSequence.unit(0, mass_below(levels, system.servers))
@@ -101,14 +113,14 @@ class Solution(ABC):
     def seen_by_tasks(self) -> CountDistribution:
         system, seen = self.system, self.tagged("random")
         if self._blocked.any():
-            refused = TailedSequence(self.levels.start, self._blocked)
+            refused = TailedSequence(self.found.start, self._blocked)
             seen += refused if system.whole else TailedSequence.unit(system.room, refused.mass)
         return self._count(seen * (1 / seen.mass), system.room)
 
     @remembered
     def tagged(self, position: str) -> TailedSequence:
         """w."""
-        levels, system = self.levels, self.system
+        levels, system = self.found, self.system
         end = min(levels.end + len(system.rates) - 2, system.room + 1)
         rates = places(system, position, levels.between(levels.start, end)[None], levels.start)[0]
         return TailedSequence(levels.start, rates, levels.decay)
@@ -116,7 +128,7 @@ class Solution(ABC):
     @lazy
     def _blocked(self) -> Floats:
         """The rate of blocked tasks at each level of the table."""
-        system, levels = self.system, self.levels
+        system, levels = self.system, self.found
         if system.buffer is None:
             return np.zeros(1)
         rates = np.append(system.rates, 0.0)
@@ -132,7 +144,14 @@ class Solution(ABC):
         if not self.system.offered or not self.system.admits:
             high = (terms.end - 1) * step
         return TabulatedCount(
-            terms.head, decay=terms.decay, first=terms.start * step, step=step, low=0, high=high, error=self.error
+            terms.head,
+            decay=terms.decay,
+            first=terms.start * step,
+            step=step,
+            low=0,
+            high=high,
+            error=self.error,
+            worst=self.worst_error,
         )
 
 

@@ -1,4 +1,4 @@
-"""The two limits: a diffusion as the servers grow, and a storage process as the batches grow with them."""
+"""The limits: as the servers grow, as the batches grow with them, and as the load alone rises."""
 
 import math
 from typing import TYPE_CHECKING
@@ -7,8 +7,9 @@ import numpy as np
 
 from fastq._value import View, lazy
 from fastq.distributions import ContinuousDistribution
+from fastq.distributions.closed_form import exponential
 from fastq.distributions.integrated import PanelDistribution
-from fastq.errors import AccuracyError, ParameterError
+from fastq.errors import AccuracyError, ParameterError, warn_if_shorter_than_service
 from fastq.laws.counts import PanjerCount
 from fastq.laws.streams import CutStream
 from fastq.models.multi_server.storage import Storage
@@ -34,7 +35,7 @@ class MultiServerHeavyTraffic(View):
     """The diffusion of Halfin and Whitt, or with patience that of Garnett, Mandelbaum and Reiman.
 
     Its drift at x is the rate of tasks less the rate at which x tasks leave. Its variance is the rate of tasks plus the
-    sum of size squared times rate. It is reflected at servers + buffer, and is not cut off at 0.
+    stream's own variance per unit time. It is reflected at servers + buffer, and is not cut off at 0.
 
     >>> limit = fq.MultiServerQueue(arrivals=95, service=fq.Exponential(1), servers=100).heavy_traffic()
     >>> print(f"{limit.beta:.3f} {limit.wait_probability():.3f}")
@@ -75,9 +76,9 @@ class MultiServerHeavyTraffic(View):
     @lazy
     def _variance(self) -> float:
         """Half the diffusion's variance per mean service."""
-        stream = self._system.arrivals
+        stream = self._system.stream
         if stream.square_rate == math.inf:
-            raise AccuracyError("The batch size has infinite variance, so the limit is not a diffusion.")
+            raise AccuracyError("The batch size or the gap has infinite variance, so the limit is not a diffusion.")
         return (stream.task_rate + stream.square_rate) * self._system.service.mean / 2
 
     @lazy
@@ -101,6 +102,53 @@ class MultiServerHeavyTraffic(View):
         return Panels.of(lambda x: np.exp(logarithm(x)), following(logarithm, edges))
 
 
+class KingmanLimit(View):
+    """The exponential limit of Kingman (1961) and Kollerstrom (1974), in the queue's own units.
+
+    With v the stream's variance per unit time, the mean work is (v E[S]^2 + rate Var S) / (2 (servers - rate E[S])).
+
+    >>> queue = fq.MultiServerQueue(fq.Renewal(fq.Erlang(2, 1)), fq.Uniform(0, 1.98), servers=1)
+    >>> print(f"{queue.waiting_time().mean():.1f} {queue.kingman_limit().waiting_time().mean():.1f}")
+    40.6 40.8
+    """
+
+    _model: "MultiServerQueue"
+    _call = "kingman_limit()"
+
+    def __init__(self, model: "MultiServerQueue") -> None:
+        super().__init__(model)
+        self._system = model._system
+        if not self._system.lossless:
+            raise ParameterError(
+                "kingman_limit() needs buffer=None and patience=None. With those, use heavy_traffic() or simulate()."
+            )
+
+    def waiting_time(self) -> ContinuousDistribution:
+        """Exponential: the work over the servers."""
+        return exponential(self._work / self._system.servers)
+
+    def sojourn_time(self) -> ContinuousDistribution:
+        """The same law: one service is too short to show in the limit."""
+        wait = self.waiting_time()
+        warn_if_shorter_than_service(wait.mean(), self._system.service.mean)
+        return wait
+
+    def number_in_system(self) -> ContinuousDistribution:
+        """Exponential: the work over the mean service."""
+        return exponential(self._work and self._work / self._system.service.mean)
+
+    @property
+    def _work(self) -> float:
+        system, service = self._system, self._system.service
+        system.require_stable()
+        if not system.offered:
+            return 0.0
+        variance = system.stream.square_rate * service.mean**2 + system.stream.task_rate * service.var
+        if variance == math.inf:
+            raise AccuracyError("A gap, a batch or a service has infinite variance, so the limit is not exponential.")
+        return variance / (2 * system.idle)
+
+
 class MultiServerBatchLimit(View):
     """The storage process of Daw, Hampshire and Pender, in units of the mean batch size.
 
@@ -117,6 +165,8 @@ class MultiServerBatchLimit(View):
     def __init__(self, model: "MultiServerQueue") -> None:
         super().__init__(model)
         _require_limit(model._system, self._call)
+        if not model._system.poisson:
+            raise ParameterError("batch_limit() needs Poisson batches. Use heavy_traffic() or kingman_limit().")
         if model._system.buffer is not None:
             raise ParameterError(
                 "batch_limit() needs buffer=None. With a buffer, use heavy_traffic() or the model itself."

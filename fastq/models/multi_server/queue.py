@@ -5,25 +5,29 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._types import DurationLike, Seed, StreamLike
+from fastq._types import ArrivalsLike, DurationLike, Seed
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution, Distribution
 from fastq.distributions.far_tail import FAINTEST
 from fastq.errors import ParameterError
-from fastq.laws import as_stream
+from fastq.laws.correlated import OTHER_FORMS
 from fastq.laws.cuts import Cut
 from fastq.laws.durations import is_exponential
 from fastq.laws.erlang_mixtures import phase_count
 from fastq.laws.positions import named_position
-from fastq.laws.streams import CUT, CutStream
+from fastq.laws.renewal import RenewalStream
+from fastq.laws.streams import CUT, CutStream, as_arrivals
 from fastq.models.multi_server import arguments
+from fastq.models.multi_server.at_arrivals import AtArrivals
 from fastq.models.multi_server.constant import Constant
 from fastq.models.multi_server.exponential import Markovian, single_shares
 from fastq.models.multi_server.impatient import Impatient
 from fastq.models.multi_server.length import Empty, Solution
-from fastq.models.multi_server.limits import MultiServerBatchLimit, MultiServerHeavyTraffic
+from fastq.models.multi_server.limits import KingmanLimit, MultiServerBatchLimit, MultiServerHeavyTraffic
+from fastq.models.multi_server.lindley import Lindley
 from fastq.models.multi_server.one_server import OneServer
 from fastq.models.multi_server.phases import Phases
+from fastq.models.multi_server.poisson_single import PoissonSingle
 from fastq.models.multi_server.simulated import SimulatedMultiServerQueue
 from fastq.models.multi_server.simulator import Simulator
 from fastq.models.multi_server.system import System
@@ -34,12 +38,12 @@ D = TypeVar("D", bound=Distribution)
 
 
 class MultiServerQueue(Model[SimulatedMultiServerQueue]):
-    """Poisson batches, `servers` that take one task each in order of arrival, and perhaps a buffer and impatience.
+    """Any stream of arrivals, `servers` that take one task each in order of arrival, and perhaps a buffer and patience.
 
-    `arrivals` is a rate of single tasks, or a stream of batches. At most `buffer` tasks wait, and the rest are blocked:
-    of a batch that does not fit, `admit="partial"` takes what does and `"whole"` takes nothing. A waiting task abandons
-    if its wait would exceed its `patience`. Erlang's B, C and A models are special cases. Any laws can be simulated;
-    an exact measure says so where there is no method for them.
+    `arrivals` is a Poisson rate, a stream of batches, `Renewal`, `Modulated` or `MarkovArrivals`. At most `buffer`
+    tasks wait, and the rest are blocked: of a batch that does not fit, `admit="partial"` takes what does and `"whole"`
+    takes nothing. A waiting task abandons if its wait would exceed its `patience`. Erlang's B, C and A models and
+    GI/G/1 are special cases. Any laws can be simulated; an exact measure says so where there is no method for them.
 
     >>> centre = fq.MultiServerQueue(arrivals=30, service=fq.Exponential(4), servers=125, patience=fq.Exponential(3))
     >>> print(f"{centre.wait_probability():.3f} {centre.abandonment_probability():.4f}")
@@ -57,14 +61,14 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
 
     def __init__(
         self,
-        arrivals: "float | StreamLike",
+        arrivals: ArrivalsLike,
         service: DurationLike,
         servers: int,
         buffer: int | None = None,
         patience: "DurationLike | None" = None,
         admit: str = "partial",
     ) -> None:
-        stream, law = as_stream("arrivals", arrivals), arguments.checked_service(service)
+        stream, law = as_arrivals("arrivals", arrivals, OTHER_FORMS), arguments.checked_service(service)
         servers, buffer = arguments.checked_servers(servers), arguments.checked_buffer(buffer)
         limit, admit = arguments.checked_patience(patience), check.choice("admit", admit, ("partial", "whole"))
         self._define(arrivals=stream, service=law, servers=servers, buffer=buffer, patience=limit, admit=admit)
@@ -81,13 +85,12 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
         return min(self.throughput() * self._system.service.mean / self._system.servers, 1.0)
 
     def number_in_system(self, at: str = "time") -> CountDistribution:
-        """The tasks present: over "time", which is also what a "batch_arrival" finds, or at a "customer_arrival".
+        """The tasks present: over "time", at a "batch_arrival", or at a "customer_arrival".
 
-        That is what a random offered task finds, plus the admitted ones ahead of it in its own batch.
+        Poisson batches find the law over time. A random offered task finds what its batch does, plus the admitted
+        ones ahead of it in that batch.
         """
-        if arguments.checked_epoch(at) and not self._system.single:
-            return self._count("seen_by_tasks")
-        return self._count("in_system")
+        return self._count(arguments.counted_at(at, self._system))
 
     def number_waiting(self) -> CountDistribution:
         """The tasks in the buffer, over time."""
@@ -149,6 +152,10 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
         """The limit as the servers grow, with spare ones in proportion to their square root."""
         return MultiServerHeavyTraffic(self)
 
+    def kingman_limit(self) -> KingmanLimit:
+        """The limit as the load tends to 1 with these servers, for any stream and laws."""
+        return KingmanLimit(self)
+
     def batch_limit(self) -> MultiServerBatchLimit:
         """The limit as the batches and the servers grow together."""
         return MultiServerBatchLimit(self)
@@ -164,15 +171,18 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
     @property
     def _is_erlangs(self) -> bool:
         system = self._system
-        return system.single and system.offered > 0 and (system.markovian or system.buffer == 0)
+        return system.poisson and system.single and system.offered > 0 and (system.markovian or system.buffer == 0)
 
     @lazy
     def _solution(self) -> Solution:
         system = self._system
         system.require_stable()
-        service, one_server = system.service, system.servers == 1 and system.buffer is not None
         if not (system.offered and system.admits):
             return Empty(system)
+        return self._poisson_solution() if system.poisson else self._renewal_solution()
+
+    def _poisson_solution(self) -> Solution:
+        system, service = self._system, self._system.service
         if system.markovian or self._is_erlangs:
             return Markovian(system)
         if system.patience is not None:
@@ -183,16 +193,30 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
         if system.lossless and service.low == service.high:
             return Constant(system).checked()
         phases = phase_count(service)
-        if one_server and (phases > 16 or system.room > 500):
-            return OneServer(system).checked()
+        if system.servers == 1 and (phases > 16 or (system.room > 500 and not system.lossless)):
+            return PoissonSingle(system) if system.lossless else OneServer(system).checked()
         if phases < float("inf"):
             return Phases(system).checked()
-        advice = (
-            "SemiMarkovQueue, which solves one server exactly, or simulate()" if system.servers == 1 else "simulate()"
-        )
         raise ParameterError(
-            f"There is no exact method for service={service!r} here: it needs to be exponential, Erlang, "
-            f"hyperexponential, a mixture of those, or constant with no buffer limit. Use {advice}."
+            f"There is no exact method for service={service!r} with several servers: it needs to be exponential, "
+            "Erlang, hyperexponential, a mixture of those, or constant with no buffer limit. Use simulate()."
+        )
+
+    def _renewal_solution(self) -> Solution:
+        system, stream = self._system, self._system.stream
+        if not isinstance(stream, RenewalStream):
+            raise ParameterError(
+                "With correlated arrivals, only one server with no patience is exact: use Queue, which finds that "
+                "method, or BulkServiceQueue with capacity=1. Otherwise use simulate()."
+            )
+        if system.markovian:
+            return AtArrivals(system, stream)
+        in_order = system.service.low == system.service.high and stream.batch.low == stream.batch.high == 1
+        if system.lossless and (system.servers == 1 or in_order):
+            return Lindley(system, stream)
+        raise ParameterError(
+            "With renewal arrivals, an exact measure needs exponential service and patience; or else no buffer limit, "
+            "no patience, and either one server or single tasks with a constant service. Use simulate()."
         )
 
     @lazy
@@ -217,6 +241,8 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
     def _with_cuts(self, law: D, extra: int | None) -> D:
         """With no buffer limit, moment n of the law rests on moment n + `extra` of the batch size, if on any."""
         system, faintest = self._system, self._solution.faintest
+        if isinstance(self._solution, PoissonSingle):
+            return law
         if isinstance(system.arrivals, CutStream) and system.buffer is None and system.offered:
             return law._cut_at(FAINTEST, () if extra is None else (Cut(system.arrivals.law, extra, CUT),))
         return law._cut_at(faintest)

@@ -11,8 +11,8 @@ from fastq._value import lazy, remembered
 from fastq.distributions.estimate import Estimate
 from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.laws.positions import named_position
-from fastq.models.multi_server.arguments import checked_epoch, checked_fate
-from fastq.models.multi_server.simulator import Busy, Delays, Lengths, Tasks
+from fastq.models.multi_server.arguments import checked_fate, counted_at
+from fastq.models.multi_server.simulator import Busy, Delays, Lengths, OverTime, Tasks
 from fastq.models.multi_server.system import System
 from fastq.simulation.formulas import first
 from fastq.simulation.view import SimulatedView
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class SimulatedMultiServerQueue(SimulatedView):
-    """A `MultiServerQueue` in steady state, by simulation. Any laws will do.
+    """A `MultiServerQueue` in steady state, by simulation. Any stream and laws will do.
 
     An event is an arrival or a departure.
 
@@ -45,7 +45,7 @@ class SimulatedMultiServerQueue(SimulatedView):
 
     def number_in_system(self, at: str = "time") -> SimulatedCount:
         """The tasks present: over "time", or at each "batch_arrival" or "customer_arrival"."""
-        return self._law(self._lengths("seen_by_tasks" if checked_epoch(at) else "in_system"))
+        return self._law(self._lengths(counted_at(at, self._model._system)))
 
     def number_waiting(self) -> SimulatedCount:
         """The tasks in the buffer, over time."""
@@ -67,20 +67,22 @@ class SimulatedMultiServerQueue(SimulatedView):
     def blocking_probability(self) -> Estimate:
         """The share of the offered tasks that find no room."""
         system = self._system
-        if system.buffer is None or not system.admits:
-            return Estimate(system.buffer is not None and system.arrivals.task_rate > 0)
+        if system.buffer is None or not (system.admits and self._model._simulator.may_wait):
+            return Estimate(system.buffer is not None and system.arrivals.task_rate > 0 and not system.admits)
         return self._estimate(self._tasks(system.room), _Share(self._blocked, (CAME, LOST)))
 
     def wait_probability(self) -> Estimate:
         """The share of the admitted tasks that find no free server."""
         system = self._system
         system.require_admissions()
-        return Estimate(0.0) if system.buffer == 0 else self._estimate(self._tasks(system.servers), _WAITED)
+        if system.buffer == 0 or not self._model._simulator.may_wait:
+            return Estimate(0.0)
+        return self._estimate(self._tasks(system.servers), _WAITED)
 
     def abandonment_probability(self) -> Estimate:
         """The share of the admitted tasks that leave before their service starts."""
         system = self._system
-        if system.patience is None:
+        if system.patience is None or not self._model._simulator.may_wait:
             return Estimate(0.0)
         system.require_admissions()
         return self._estimate(self._tasks(system.servers), _ABANDONED)
@@ -106,8 +108,8 @@ class SimulatedMultiServerQueue(SimulatedView):
         return self._system.arrivals.task_rate * (1 - self._model._simulator.excess) * (shares[0] - shares[2])
 
     @lazy
-    def _busy(self) -> Busy:
-        return Busy(self._model._simulator)
+    def _busy(self) -> Lengths:
+        return Busy(self._model._simulator) if self._system.poisson else OverTime(self._model._simulator, None)
 
     @remembered
     def _tasks(self, level: int) -> Tasks:
@@ -117,7 +119,8 @@ class SimulatedMultiServerQueue(SimulatedView):
     def _lengths(self, measure: str) -> Lengths:
         if not self._system.arrivals.task_rate:
             self._system.require_admissions()
-        return Lengths(self._model._simulator, measure)
+        at_arrivals = self._system.poisson or measure.startswith("seen")
+        return (Lengths if at_arrivals else OverTime)(self._model._simulator, measure)
 
     @remembered
     def _delays(self, position: str, fate: str, with_service: bool) -> Delays:

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from fastq._value import lazy
 from fastq.distributions.given import atoms_of
 from fastq.errors import TooLargeError
 from fastq.laws import Stream
+from fastq.laws.correlated import PhasedStream
 from fastq.laws.durations import constant, is_exponential
+from fastq.laws.renewal import RenewalStream
 from fastq.laws.streams import CutStream
 from fastq.models.multi_server.system import System
 from fastq.simulation.arrivals import CodedStream, DrawnArrivals
@@ -28,9 +30,9 @@ from fastq.simulation.experiment import (
     worthwhile_stride,
 )
 from fastq.simulation.paths import PathRequest
-from fastq.simulation.rarity import coarse_atoms, large_values
+from fastq.simulation.rarity import StreamScales, coarse_atoms, large_values, scales_of
 from fastq.simulation.splitting import NO_FAR_DRAWS, Particles, Splitting, Strides, far_table
-from fastq.simulation.station import Station, StationSplitting
+from fastq.simulation.station import Station, StationLanes, StationSplitting
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation import servers as kernels
 from fastq_kernels.simulation import station
@@ -41,6 +43,11 @@ MOST_TASKS = 2**22
 
 _MOST_SORTED = 256
 _RARE_WAIT = 1e4
+_KINDS = {"in_system": station.SYSTEM, "in_queue": station.WAITING, "in_service": station.SERVING}
+_ENDLESS_GAPS = (
+    "The gaps have infinite variance, so an average over time settles too slowly for its interval to be trusted."
+)
+_NO_EVENTS = np.zeros((0, 0, 5), np.int64), 0, np.zeros((0, 3))
 _POSITIONS = {"random": station.ANY, "first": station.FIRST, "last": station.LAST}
 
 
@@ -60,7 +67,11 @@ class Simulator:
         self.system, stream = system, drawn_stream(system.arrivals)
         self.excess = 0.0
         """Batches are drawn no larger than one too large. This is the share of the tasks so blocked unseen."""
-        if stream.largest > system.room + 1 and system.room < MOST_TASKS:
+        if (
+            stream.largest > system.room + 1
+            and system.room < MOST_TASKS
+            and not isinstance(system.stream, PhasedStream)
+        ):
             stream, self.excess = Stream.from_table(system.rates), system.excess / system.arrivals.task_rate
         self.rate = stream.total
         self.sizes, self.chances = (
@@ -72,32 +83,53 @@ class Simulator:
         return float(self.chances @ np.minimum(self.sizes.astype(float), most) ** n)
 
     @lazy
+    def stream(self) -> CodedStream:
+        stream = self.system.stream
+        return (
+            CodedStream.of_phases(stream) if isinstance(stream, PhasedStream) else CodedStream.of_renewals(self._drawn)
+        )
+
+    @lazy
+    def _drawn(self) -> DrawnArrivals:
+        """Of a correlated stream, only the means are right."""
+        if isinstance(stream := self.system.stream, RenewalStream):
+            return DrawnArrivals.of_renewals(stream, Stream(self.sizes, self.chances))
+        return DrawnArrivals.poisson(self.rate, self.sizes, self.chances)
+
+    @lazy
+    def by_events(self) -> bool:
+        return isinstance(self.system.stream, PhasedStream) or not self._drawn.sizes[0]
+
+    @lazy
+    def scales(self) -> StreamScales:
+        system, mean = self.system, self.system.service.mean
+        return scales_of(system.stream, mean and system.servers / mean, system.room - system.servers, mean)
+
+    @lazy
     def rules(self) -> kernels.Rules:
-        system, service = self.system, self.system.service
-        arrivals = DrawnArrivals.poisson(self.rate, self.sizes, self.chances)
+        system, service, arrivals, by_events = self.system, self.system.service, self._drawn, self.by_events
         variance = float(service.var) if service.var < math.inf else 0.0
-        table = duration_table([service, system.patience or constant(0.0), arrivals.size, arrivals.gap])
+        gap = self.stream.gap if by_events else arrivals.gap
+        table = duration_table([service, system.patience or constant(0.0), arrivals.size, gap])
         grain = (
             10.0 ** (10 - math.ceil(math.log10(service.mean))) if service.mean and len(atoms_of(service)[0]) else 0.0
         )
         flags = (arrivals.is_batched, system.patience is not None, system.whole)
-        moments = arrivals.gap.mean, float(service.mean), arrivals.pace, arrivals.noise_variance, variance
-        return kernels.Rules(*moments, *flags, system.room, grain, table, NO_FAR_DRAWS)
+        moments = float(service.mean), arrivals.pace, 0.0 if by_events else arrivals.noise_variance, variance
+        events = (*self.stream.alias_table(), self.stream.moments) if by_events else _NO_EVENTS
+        return kernels.Rules(*moments, *flags, system.room, grain, table, NO_FAR_DRAWS, by_events, *events)
 
     @lazy
     def station(self) -> Station:
         """The same rules by events. Services are drawn as they start, so its copies share little of their future."""
-        system, stream = (
-            self.system,
-            CodedStream.of_renewals(DrawnArrivals.poisson(self.rate, self.sizes, self.chances)),
-        )
-        law_of, rules = np.zeros(2, np.int64), {"room": system.room, "whole": system.whole, "patience": system.patience}
-        return Station(stream, [system.service], law_of, system.servers, **rules)  # type: ignore[arg-type]
+        system, law_of = self.system, np.zeros(2, np.int64)
+        rules = {"room": system.room, "whole": system.whole, "patience": system.patience}
+        return Station(self.stream, [system.service], law_of, system.servers, **rules)  # type: ignore[arg-type]
 
     def paths(self, request: PathRequest, initial: int) -> Ints:
         _require_room(initial)
         starts = (initial + self.system.servers) / (request.times[-1] or 1)
-        request.require_affordable(2 * self.rate * self.batch_mean + starts)
+        request.require_affordable(self.stream.event_rate + self.rate * self.batch_mean + starts)
         return self.station.paths(request, initial)
 
     @lazy
@@ -117,6 +149,8 @@ class Simulator:
         variance = task_rate * (
             self.batch_moment(2, system.room) / self.batch_mean + self.service_span / system.service.mean
         )
+        if not system.poisson:
+            variance = 2 * (self.stream.bounded_variance + task_rate * (self.service_span / system.service.mean - 1))
         capacity, spare = system.servers / system.service.mean, max(abs(system.idle) / system.service.mean, 1e-100)
         queue = variance / spare**2 + (burst + self.service_span * task_rate / system.servers) / spare
         if system.buffer is not None:
@@ -128,12 +162,22 @@ class Simulator:
             times = self.service_span * 2.0 ** np.arange(-8, 200, 0.5)
             shedding = system.patience.sf(times) <= min(0.3, 0.5 / system.load)
             queue = min(queue, float(times[shedding].min(initial=math.inf)))
-        return task_rate * (queue + self.service_span * (1 + math.log(system.servers) / 8)) + self.batch_mean
+        serving = self.service_span * (1 + math.log(system.servers) / 8)
+        return task_rate * (queue + serving + self.scales.memory) + self.batch_mean
+
+    @property
+    def may_wait(self) -> bool:
+        """Not if single tasks come so far apart that a server is always free."""
+        system = self.system
+        spaced = isinstance(system.stream, RenewalStream) and system.single
+        return not (spaced and self.stream.gap.low * system.servers >= system.service.high)
 
     def rarity(self, level: int) -> float:
         """Roughly the tasks between two spells at or above a level, from a Poisson count of bursts."""
         system = self.system
         burst = (1 + self.batch_moment(2, system.room) / self.batch_mean) / 2
+        if not system.poisson:
+            burst = (1 + self.stream.bounded_variance / self.stream.task_rate) / 2
         chance = float(special.gammainc(system.servers / burst, system.offered / burst))
         if system.load < 1:
             chance *= system.load ** (
@@ -156,23 +200,28 @@ class Tasks(Experiment):
         order = min(
             finite_order(service.moment), finite_order(stream.law.moment) if isinstance(stream, CutStream) else 6
         )
-        self.moments = order if self._sorted and system.lossless else 0
+        self._order = order if system.poisson else min(order, finite_order(simulator.stream.gap.moment))
+        self.moments = self._order if self._sorted and system.lossless else 0
         self.doubt = BOUNDLESS if order < 2 and system.lossless else ""
         heaps = (2e-8 + 4e-9 * math.log2(system.servers)) * (1 + self._counted)
         self.seconds = (4e-9 + 1.5e-10 * system.servers if self._sorted else heaps) / self._per_task
+        self._event_rate = self._per_task * simulator.rate * simulator.batch_mean
+        if simulator.by_events:
+            self.seconds += 1.5e-8 * simulator.stream.event_rate / self._event_rate
         self.relaxation = max(self._per_task * simulator.relaxation, 4.0)
         second, fourth = service.moment(2), service.moment(4)
         long = min(fourth / second**2, 1e6) / system.servers if 0 < second < math.inf and system.lossless else 1.0
         bursts = (
             simulator.batch_mean * simulator.batch_moment(4, system.room) / simulator.batch_moment(2, system.room) ** 2
         )
-        self.rare = self._per_task * max(long, bursts)
-        if level and system.offered and (level == system.room or system.buffer != 0):
+        self.rare = max(self._per_task * max(long, bursts), self._event_rate * simulator.scales.rare)
+        if level and system.offered and simulator.may_wait and (level == system.room or system.buffer != 0):
             self.scarce = self._per_task * simulator.rarity(level)
         self.two_starts = system.servers > 1 and not (system.lossless or is_exponential(service))
         unbounded = 1.0 if system.lossless else 0.0
         sizes, between_batches = np.minimum(simulator.sizes, system.room), self._per_task * simulator.batch_mean
         self.rarities = [large_values(sizes, simulator.chances, between_batches, 1.0, 1.0)]
+        self.rarities.append(simulator.scales.rarity_in(self._event_rate))
         if service.low < service.high:
             shares = math.sqrt(max(min(system.offered, system.servers), 1.0)), unbounded / system.servers
             self.rarities.append(large_values(*coarse_atoms(service), self._per_task, *shares))
@@ -195,7 +244,9 @@ class Tasks(Experiment):
 
     def _at_station(self, kind: int, **question: Any) -> StationSplitting:
         simulator = self._simulator
-        return StationSplitting(simulator.station, kind, self.relaxation, 1 + simulator.batch_mean, **question)
+        return StationSplitting(
+            simulator.station, kind, self.relaxation, self._event_rate / simulator.stream.event_rate, **question
+        )
 
 
 class _Servers(Lanes):
@@ -209,6 +260,9 @@ class _Servers(Lanes):
         self._busy = busy = int(min(system.offered, system.servers))
         self.free = np.zeros((LANES, system.servers))
         self.free[:, system.servers - busy :] = time_left(system.service, two_spreads(rng, busy))
+        self.stream = np.zeros((kernels.PROMISED + 1, LANES))
+        if self._rules.by_events:
+            self.stream[kernels.PHASE] = experiment._simulator.stream.phases(rng, LANES)
 
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
         out, sums = np.empty((kernels.RATIO + 1, rows + 1, LANES)), np.zeros((4, LANES))
@@ -220,14 +274,14 @@ class _Servers(Lanes):
 
 
 class _Sorted(_Servers):
-    STATE = ("free", "left", "work")
+    STATE: ClassVar[tuple[str, ...]] = ("free", "left", "work", "stream")
 
     def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
         super().__init__(experiment, rng, tasks)
         self.free, self.left, self.work = self.free.T[None].copy(), np.zeros((1, LANES)), np.zeros((1, LANES))
 
     def _run(self, out: Floats, sums: Floats) -> list[Motion]:
-        kernels.run_sorted(self.rng, self.words, self._rules, self._tasks, self.free, self.left, out, sums)
+        kernels.run_sorted(self.rng, self.words, self._rules, self._tasks, self.stream, self.free, self.left, out, sums)
         out[kernels.WORK, 0], self.work[0] = self.work[0], out[kernels.WORK, -1]
         motion = Motion(out[:1], out[kernels.NOISE, None, :-1], out[kernels.VARIANCE, None, :-1])
         return [motion] if self._experiment.moments else []
@@ -249,6 +303,8 @@ class _SortedSplitting(Splitting):
 
 
 class _SortedParticles(_Sorted, Particles):
+    STATE = ("free", "left", "work")
+
     def __init__(self, splitting: _SortedSplitting, rng: np.random.Generator) -> None:
         super().__init__(splitting.experiment, rng, 1)
         self._rules = self._rules._replace(far=far_table(self._system.service, splitting.relaxation))
@@ -263,7 +319,7 @@ class _SortedParticles(_Sorted, Particles):
 
 
 class _Heaps(_Servers):
-    STATE = ("free", "leaving", "clocks", "counts")
+    STATE = ("stream", "free", "leaving", "clocks", "counts")
 
     def __init__(self, experiment: Tasks, rng: np.random.Generator, tasks: int) -> None:
         super().__init__(experiment, rng, tasks)
@@ -276,7 +332,7 @@ class _Heaps(_Servers):
         needed = min(present + (out.shape[1] - 1) * self._tasks, self._system.room)
         if self._experiment._counted and needed > self.leaving.shape[1]:
             self.leaving = np.pad(self.leaving, ((0, 0), (0, needed + needed // 8 - self.leaving.shape[1])))
-        state = self.free, self.leaving, self.clocks, self.counts
+        state = self.stream, self.free, self.leaving, self.clocks, self.counts
         kernels.run_heaps(self.rng, self.words, self._rules, self._tasks, *state, out, sums)
         return []
 
@@ -285,7 +341,7 @@ class Delays(Tasks):
     def __init__(self, simulator: Simulator, position: str, fate: str, with_service: bool) -> None:
         system = simulator.system
         sparse = position != "random" or fate == "abandoned"
-        super().__init__(simulator, 0 if with_service else system.servers, sparse=sparse)
+        super().__init__(simulator, 0 if with_service or system.buffer == 0 else system.servers, sparse=sparse)
         self._position, self._fate, self._with_service = position, fate, with_service
         wait = min(system.service.mean / system.servers, system.patience.mean if system.patience else math.inf)
         self.scales = [system.service.mean if with_service else wait]
@@ -295,7 +351,8 @@ class Delays(Tasks):
     def splitting(self, which: Any) -> Splitting | None:
         """In sorted lanes the wait is part of the state. But if it is rare, the number present shows the way to it."""
         simulator = self._simulator
-        if self._sorted and (self._with_service or simulator.rarity(simulator.system.servers) < _RARE_WAIT):
+        in_lanes = self._sorted and not simulator.by_events
+        if in_lanes and (self._with_service or simulator.rarity(simulator.system.servers) < _RARE_WAIT):
             return _SortedSplitting(self)
         kind, position = station.SOJOURN if self._with_service else station.WAIT, _POSITIONS[self._position]
         return self._at_station(kind, scale=self.scales[0], position=position, fate=self._fate)
@@ -313,14 +370,15 @@ class Delays(Tasks):
 
 
 class Lengths(Tasks):
-    """Poisson batches see the averages over time."""
+    """What arrivals find, which for Poisson ones is the law over time."""
 
     scales = (None,)
 
     def __init__(self, simulator: Simulator, measure: str) -> None:
         system = simulator.system
         sparse = measure != "seen_by_tasks" and not system.single
-        super().__init__(simulator, {"in_queue": system.servers}.get(measure, 0), counted=True, sparse=sparse)
+        level = system.servers if measure == "in_queue" and system.buffer != 0 else 0
+        super().__init__(simulator, level, counted=True, sparse=sparse)
         self.rare = max(self.rare, self._per_task * simulator.batch_mean / min(system.offered or 1.0, 1.0))
         self._measure, self._servers = measure, system.servers
         if measure != "in_queue":
@@ -332,11 +390,9 @@ class Lengths(Tasks):
             )
 
     def splitting(self, which: Any) -> Splitting | None:
-        if self._measure == "seen_by_tasks" and not self._simulator.system.single:
+        if self._measure == "seen_by_tasks" or not self._simulator.system.poisson:
             return None
-        return self._at_station(
-            {"in_queue": station.WAITING, "in_service": station.SERVING}.get(self._measure, station.SYSTEM)
-        )
+        return self._at_station(_KINDS[self._measure])
 
     def _observe(self, out: Floats, sums: Floats) -> Rows:
         found = out[kernels.FOUND]
@@ -351,6 +407,31 @@ class Lengths(Tasks):
             shares = out[kernels.PLACE] % 2 * (simulator.batch_mean * simulator.excess / (1 - simulator.excess))
             return Rows([np.concatenate([found, unseen])], np.concatenate([np.ones(found.shape), shares]))
         return Rows([np.where(out[kernels.PLACE] % 2, found, -1.0) if self._sparse else found])
+
+
+class OverTime(Lengths):
+    """For the streams whose arrivals do not see the averages over time. With no `measure`, the busy share as sums."""
+
+    def __init__(self, simulator: Simulator, measure: str | None) -> None:
+        super().__init__(simulator, measure or "in_service")
+        system, stream = simulator.system, simulator.stream
+        self._kind, self.floor, self.scales = _KINDS.get(measure or "", station.NOTHING), 0, (None,) * bool(measure)  # type: ignore[assignment]
+        self._per_event, self.moments = self._event_rate / stream.event_rate, self._order if system.lossless else 0
+        self.seconds = 8e-9 * (1 / self._per_event + math.log2(4 * system.servers) / 2)
+        if stream.gap.var == math.inf:
+            self.doubt = _ENDLESS_GAPS
+
+    def stride(self, most: float, controlled: bool) -> float:
+        cheapest = self._per_event * (16 + self._servers / 4)
+        wanted = min(worthwhile_stride(self.relaxation, controlled, cheapest), most)
+        return self._per_event * max(int(wanted / self._per_event), 1)
+
+    def start(self, rng: np.random.Generator, stride: float, controlled: bool) -> Lanes:
+        sums = None if self.scales else (station.TIME, station.BUSY)
+        return StationLanes(self._simulator.station, rng, round(stride / self._per_event), self._kind, sums, controlled)
+
+    def splitting(self, which: Any) -> Splitting | None:
+        return self._at_station(self._kind) if self.scales else None
 
 
 class Busy(Lengths):

@@ -8,7 +8,7 @@ from fastq._value import lazy
 from fastq.errors import ParameterError, require_stable
 from fastq.laws import DurationLaw, Stream
 from fastq.laws.durations import GammaDuration, MixedDuration, is_exponential
-from fastq.laws.streams import CutStream
+from fastq.laws.streams import Arrivals, CutStream
 from fastq.numerics.arrays import totals_at
 from fastq.numerics.budget import require_terms
 from fastq_kernels.arrays import Floats
@@ -17,22 +17,27 @@ NO_LIMIT = 2**62
 
 
 class System:
-    """`room` is the most tasks present, or `NO_LIMIT`. Where nobody can wait, there is no `patience`."""
+    """`room` is the most tasks present, or `NO_LIMIT`. Where nobody can wait, there is no `patience`.
+
+    `stream` is of any kind, and `arrivals` is the Poisson stream with the same rates of batches.
+    """
 
     def __init__(
         self,
-        arrivals: Stream,
+        stream: Arrivals,
         service: DurationLaw,
         servers: int,
         buffer: int | None,
         patience: DurationLaw | None,
         whole: bool,
     ) -> None:
-        self.arrivals, self.service, self.servers, self.buffer = arrivals, _plain(service), servers, buffer
+        self.stream, self.poisson = stream, isinstance(stream, Stream)
+        self.arrivals = arrivals = stream.as_poisson()
+        self.service, self.servers, self.buffer = _plain(service), servers, buffer
         self.patience = None if patience is None or buffer == 0 else _plain(patience)
         self.room, self.whole = NO_LIMIT if buffer is None else servers + buffer, whole
         self.lossless = buffer is None and patience is None
-        self.offered = arrivals.task_rate * service.mean
+        self.offered = stream.task_rate * service.mean
         """The servers that would be busy if there were no end of them."""
         self.load = self.offered / servers
         self.single = arrivals.law.high <= 1 if isinstance(arrivals, CutStream) else arrivals.largest <= 1
@@ -45,7 +50,7 @@ class System:
         """servers - offered, to full relative accuracy."""
         if self.load < 0.999:
             return self.servers - self.offered
-        return float(self.servers - self.arrivals.exact_task_rate() * Fraction(self.service.mean))
+        return float(self.servers - self.stream.exact_task_rate() * Fraction(self.service.mean))
 
     def require_stable(self) -> None:
         if self.lossless:

@@ -17,7 +17,7 @@ from fastq import _checks as check
 from fastq._value import lazy, remembered
 from fastq.distributions.base import ContinuousDistribution
 from fastq.errors import AccuracyError
-from fastq.laws.durations import ScipyDuration
+from fastq.laws.durations import OpaqueDuration
 from fastq.laws.transforms import AtomTransform, Discontinuities, DurationTransform, IntegratedTransform, accurate_sf
 from fastq.models.semi_markov.delay_moments import delay_moment
 from fastq.models.semi_markov.discontinuities import discontinuities
@@ -38,7 +38,7 @@ def _is_sharp(part: DurationTransform) -> bool:
     law = part.law
     if isinstance(part, AtomTransform):
         return False
-    return isinstance(law, ScipyDuration) or law.var < (0.1 * law.mean) ** 2
+    return isinstance(law, OpaqueDuration) or law.var < (0.1 * law.mean) ** 2
 
 
 class Delay(ContinuousDistribution):

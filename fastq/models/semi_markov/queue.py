@@ -137,6 +137,20 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
         """From a batch's arrival to the end of the service of its "first", its "last" or a "random" task."""
         return self._delay(named_position(position), True)
 
+    def wait_probability(self) -> float:
+        """The share of the tasks that wait."""
+        return float(self.waiting_time().sf(0.0))
+
+    def blocking_probability(self) -> float:
+        """0, since there is no limit to the line."""
+        self._require_steady_state()
+        return 0.0
+
+    def throughput(self) -> float:
+        """The tasks served per unit time, which is all that come."""
+        self._require_steady_state()
+        return self._system.task_rate
+
     def empty_probabilities(self) -> Floats:
         """[j] is the chance that a departure leaves nobody and the next type is j. The sum is P(idle) / E[batch]."""
         return self._chain.empty.copy()

@@ -10,13 +10,17 @@ import numpy as np
 
 from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.jit import kernel, subkernel
-from fastq_kernels.simulation.durations import fill_durations, redraw_far
-from fastq_kernels.vectors import LANES, borrowed, lane_bits, load, maximum, minimum, spread, store, where
+from fastq_kernels.simulation.durations import draw_one, fill_durations, redraw_far
+from fastq_kernels.simulation.station import event_at
+from fastq_kernels.vectors import LANES, borrowed, flattened, lane_bits, load, maximum, minimum, spread, store, where
 
 BLOCK = 128
 """Tasks drawn at a time in each lane."""
 
-SERVICE_LAW, PATIENCE_LAW, SIZE_LAW, GAP_LAW = range(4)
+SERVICE_LAW, PATIENCE_LAW, SIZE_LAW, GAP_LAW, SURPLUS, SPREAD = range(6)
+"""What is drawn for each task. The last two are of a stream by events: the work it promises, and the variance added."""
+PHASE, BEHIND, PROMISED = range(3)
+"""The rows of `stream[k, lane]`, for such a stream: BEHIND tasks of its latest batch are yet to be drawn."""
 WORK, NOISE, VARIANCE, WAIT, SERVICE, PLACE, FOUND, RATIO = range(8)
 """The fields of `out[field, row, lane]`. SERVICE is -1 for a task that abandons, and WAIT too for one that is blocked.
 PLACE is 1 for the first of a batch, plus 2 for the last admitted."""
@@ -29,7 +33,6 @@ _TIE = 1 + 1e-10
 
 
 class Rules(NamedTuple):
-    mean_gap: float
     mean_service: float
     pace: float
     """One over the rate of tasks."""
@@ -45,20 +48,43 @@ class Rules(NamedTuple):
     table: Floats
     far: Floats
     """For `draw_far`, of the services in `run_sorted`."""
+    by_events: bool
+    """Whether a batch may take several events of the stream: empty batches, or changes of phase."""
+    events: Ints
+    shift: int
+    moments: Floats
+    """These three are as in a station's `Rule`."""
 
 
 @subkernel
-def _draw_block(rng: np.random.Generator, state: Words, rules: Rules, words: Words, drawn: Floats, steps: int) -> None:
+def _draw_block(
+    rng: np.random.Generator, state: Words, rules: Rules, stream: Floats, words: Words, drawn: Floats, steps: int
+) -> None:
     """drawn[law, step, lane]."""
-    for law in range(4):
+    for law in range(2 if rules.by_events else 4):
         if (law != PATIENCE_LAW or rules.impatient) and (law != SIZE_LAW or rules.batched):
             fill_durations(rng, state, rules.table, law, words, drawn[law], steps)
+    if not rules.by_events:
+        return
+    events, width, moments = flattened(rules.events, np.int64), 5 * rules.events.shape[1], rules.moments
+    for lane in range(LANES):
+        phase, behind = int(stream[PHASE, lane]), int(stream[BEHIND, lane])
+        for step in range(steps):
+            gap = variance = 0.0
+            while not behind:
+                gap += draw_one(rng, rules.table, GAP_LAW) * moments[phase, 0]
+                variance += moments[phase, 1]
+                behind, phase = event_at(events, rules.shift, phase * width, int(rng.random() * 2.0**53) << 9)
+            drawn[GAP_LAW, step, lane], drawn[SIZE_LAW, step, lane] = gap, behind
+            drawn[SURPLUS, step, lane] = moments[phase, 2] * rules.pace
+            drawn[SPREAD, step, lane], behind = variance * rules.pace * rules.pace, behind - 1
+        stream[PHASE, lane], stream[BEHIND, lane] = phase, behind
 
 
 @kernel
 def run_sorted(
-    rng: np.random.Generator, state: Words, rules: Rules, stride: int, frees: Floats, left: Floats, out: Floats,
-    sums: Floats,
+    rng: np.random.Generator, state: Words, rules: Rules, stride: int, stream: Floats, frees: Floats, left: Floats,
+    out: Floats, sums: Floats,
 ) -> None:  # fmt: skip
     """With no buffer limit, in vector lanes. `out` shows the last task of each stride, and has a row more for WORK.
 
@@ -67,15 +93,15 @@ def run_sorted(
     """
     servers, fields, frees = frees.shape[1], out.shape[1], borrowed(frees)
     each, cut = (fields - 1) // len(frees), rules.far[1, 0]
-    words, drawn = np.empty((4 * BLOCK, LANES), np.int32), np.empty((4, BLOCK, LANES))
+    words, drawn = np.empty((4 * BLOCK, LANES), np.int32), np.empty((SPREAD + 1, BLOCK, LANES))
     zero, one, step = spread(0.0), spread(1.0), BLOCK
     waited = abandoned = wait = service = opens = zero
     for row in range(fields - 1):
         free, behind = frees[row // each], load(left, row // each)
-        noise, opened = spread(-stride * rules.mean_service / servers), zero
+        noise, opened, variance = spread(-stride * rules.mean_service / servers), zero, zero
         for task in range(stride):
             if step == BLOCK:
-                _draw_block(rng, state, rules, words, drawn, min(BLOCK, (fields - 1 - row) * stride - task))
+                _draw_block(rng, state, rules, stream, words, drawn, min(BLOCK, (fields - 1 - row) * stride - task))
                 step = 0
             if cut < np.inf and lane_bits(load(drawn, step) > cut):
                 redraw_far(rng, rules.far, drawn[SERVICE_LAW], step, out[RATIO], row)
@@ -85,6 +111,8 @@ def run_sorted(
                 gap, size = gap * opens, load(drawn, SIZE_LAW * BLOCK + step) * opens
                 behind = behind + size - 1.0
             noise, opened = noise + (service * (1 / servers) + size * rules.pace - gap), opened + opens
+            if rules.by_events:
+                variance = variance + load(drawn, SPREAD * BLOCK + step)
             earliest = load(free, 0) - gap
             wait = maximum(earliest, 0.0)
             waited, ends = waited + where(earliest > 0.0, one, zero), wait + service
@@ -102,9 +130,11 @@ def run_sorted(
         work = zero
         for server in range(servers):
             work = work + maximum(load(free, server), 0.0)
-        store(out, WORK * fields + row + 1, work * (1 / servers) + behind * rules.pace)
-        store(out, NOISE * fields + row, noise)
-        variance = opened * rules.batch_variance + stride * rules.service_variance / servers**2
+        promised = load(drawn, SURPLUS * BLOCK + step - 1) if rules.by_events else zero
+        store(out, WORK * fields + row + 1, work * (1 / servers) + behind * rules.pace + promised)
+        store(out, NOISE * fields + row, noise + promised - load(stream, PROMISED))
+        store(stream, PROMISED, promised)
+        variance = variance + opened * rules.batch_variance + stride * rules.service_variance / servers**2
         store(out, VARIANCE * fields + row, variance)
         store(out, WAIT * fields + row, wait)
         store(out, SERVICE * fields + row, service)
@@ -161,17 +191,17 @@ def _admitted(size: int, space: int, whole: bool) -> int:
 
 @kernel
 def run_heaps(
-    rng: np.random.Generator, state: Words, rules: Rules, stride: int, free: Floats, leaving: Floats, clocks: Floats,
-    counts: Ints, out: Floats, sums: Floats,
+    rng: np.random.Generator, state: Words, rules: Rules, stride: int, stream: Floats, free: Floats, leaving: Floats,
+    clocks: Floats, counts: Ints, out: Floats, sums: Floats,
 ) -> None:  # fmt: skip
     """Any model, lane by lane. Each has a heap of the times at which its servers are `free`, and one of the times at
     which the tasks present are `leaving`, with room for all of this call's; or with none, if tasks are not counted."""
     servers, tasks, counted = free.shape[1], stride * (out.shape[1] - 1), leaving.shape[1] > 0
-    words, drawn = np.empty((4 * BLOCK, LANES), np.int32), np.empty((4, BLOCK, LANES))
+    words, drawn = np.empty((4 * BLOCK, LANES), np.int32), np.empty((SPREAD + 1, BLOCK, LANES))
     free, leaving = borrowed(free), borrowed(leaving)
     for first in range(0, tasks, BLOCK):
         steps = min(BLOCK, tasks - first)
-        _draw_block(rng, state, rules, words, drawn, steps)
+        _draw_block(rng, state, rules, stream, words, drawn, steps)
         for lane in range(LANES):
             own, gone, now = free[lane], leaving[lane], clocks[lane]
             present, level = counts[lane, PRESENT], counts[lane, LEVEL]

@@ -136,7 +136,7 @@ def _holding(line: Floats, oldest: int, newest: int, ahead: int, started: int) -
 
 
 @inlined
-def _event(events: Ints, shift: int, row: int, bits: int) -> tuple[int, int]:
+def event_at(events: Ints, shift: int, row: int, bits: int) -> tuple[int, int]:
     """The tasks that it brings, and the phase that it enters. `events` is flat, and a phase's part starts at `row`."""
     spot = bits & (2**62 - 1)
     at = row + 5 * (spot >> shift)
@@ -249,7 +249,7 @@ def play(
             before, admitted, fullest, taken = now, entered, entered - queued + longest, 0
             row, mean_gap, variance = phase * width, moments[np.uint64(phase), 0], 0.0
             while True:
-                tasks, following = _event(events, rule.shift, row, bits[np.uint64(bit_at + taken)])
+                tasks, following = event_at(events, rule.shift, row, bits[np.uint64(bit_at + taken)])
                 if entered + tasks > fullest:
                     break
                 if over_time:
@@ -299,7 +299,7 @@ def play(
             if not queued and not working:  # a fresh clock keeps short services exact between long gaps
                 clocks[ORIGIN] += now
                 now, counts[DEADLINES] = 0.0, 0
-            tasks, following = _event(events, rule.shift, phase * width, bits[np.uint64(bit_at)])
+            tasks, following = event_at(events, rule.shift, phase * width, bits[np.uint64(bit_at)])
             space = rule.room - queued - serving
             admitted = tasks if tasks <= space else 0 if rule.whole else space
             clocks[VARIANCE] += moments[phase, 1]
