@@ -25,6 +25,7 @@ _HOMES = {
     "fastq.models.batch": "BatchQueue GeometricBatchQueue",
     "fastq.models.bulk_service": "BulkServiceQueue",
     "fastq.models.infinite_server": "InfiniteServerQueue balanced_batch_law",
+    "fastq.models.kendall": "Queue",
     "fastq.models.multi_server": "MultiServerQueue",
     "fastq.models.networks": "GeometricNetwork GeometricTandem Tandem",
     "fastq.models.processor_sharing": "ProcessorSharingQueue",
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from fastq.models.bulk_service import BulkServiceQueue as BulkServiceQueue
     from fastq.models.infinite_server import InfiniteServerQueue as InfiniteServerQueue
     from fastq.models.infinite_server import balanced_batch_law as balanced_batch_law
+    from fastq.models.kendall import Queue as Queue
     from fastq.models.multi_server import MultiServerQueue as MultiServerQueue
     from fastq.models.networks import GeometricNetwork as GeometricNetwork
     from fastq.models.networks import GeometricTandem as GeometricTandem
@@ -91,7 +93,8 @@ else:
 
     def __getattr__(name: str) -> object:
         if name not in _HOME_OF:
-            raise AttributeError(f"module 'fastq' has no attribute {name!r}")
+            advice = "" if name.startswith("_") else _import_module("fastq._guesses").advice(name, _HOME_OF)
+            raise AttributeError(f"module 'fastq' has no attribute {name!r}{advice}")
         with _interrupts_deferred():
             globals()[name] = value = getattr(_import_module(_HOME_OF[name]), name)
         return value

@@ -20,8 +20,8 @@ NUMBERS = ("busy_fraction", "wait_probability", "blocking_probability", "abandon
 _COLUMNS = ("mean", "std", "p50", "p90", "p99", "error")
 
 
-class _Elsewhere(ParameterError, AttributeError):
-    """A measure that only another view has."""
+class Elsewhere(ParameterError, AttributeError):
+    """An attribute that only a related object has, such as another view."""
 
 
 def accepts_rng(function: F) -> F:
@@ -90,9 +90,12 @@ class Measured:
         owner = self._owner()
         return None if owner is self else owner._nodes()
 
+    def _summarises(self, name: str) -> bool:
+        return hasattr(type(self), name)
+
     def _laws(self) -> Iterator[tuple[tuple[str, int | str], Callable[[], Any]]]:
         for name in LAWS:
-            if hasattr(type(self), name):
+            if self._summarises(name):
                 method = getattr(self, name)
                 by_node = inspect.signature(method).parameters.get("node")
                 if by_node and by_node.default is by_node.empty:
@@ -106,7 +109,7 @@ class Measured:
 
         def __getattr__(self, name: str) -> Any:
             if name[0] != "_" and not hasattr(type(self), name) and (advice := elsewhere(type(self._owner()), name)):
-                raise _Elsewhere(f"{type(self).__name__} has no {name}. {advice}")
+                raise Elsewhere(f"{type(self).__name__} has no {name}. {advice}")
             return object.__getattribute__(self, name)
 
 

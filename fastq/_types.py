@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
+    from fastq._variates import Affine
     from fastq.laws import CountLaw, DurationLaw, Stream, correlated, named, rates, renewal
+    from fastq.laws.streams import Arrivals
 
 
 class ScipyLaw(Protocol):
@@ -30,11 +32,13 @@ CountLike: TypeAlias = (
     " | named.NegativeBinomial | named.Empirical | ScipyLaw | CountLaw"
 )
 DurationLike: TypeAlias = (
-    "float | named.Exponential | named.Erlang | named.Gamma | named.HyperExponential | named.Uniform"
-    " | named.LogNormal | named.Empirical | named.Mixture | ScipyLaw | DurationLaw"
+    "float | Mapping[float, float] | named.Exponential | named.Erlang | named.Gamma | named.HyperExponential"
+    " | named.Uniform | named.LogNormal | named.Empirical | named.Mixture | Affine | ScipyLaw | DurationLaw"
 )
 StreamLike: TypeAlias = "float | Mapping[int, float] | named.Batches | Stream"
-ArrivalsLike: TypeAlias = "float | StreamLike | correlated.Modulated | correlated.MarkovArrivals | renewal.Renewal"
+ArrivalsLike: TypeAlias = (
+    "float | StreamLike | correlated.Modulated | correlated.MarkovArrivals | renewal.Renewal | Arrivals"
+)
 RateLike: TypeAlias = "float | rates.Periodic | rates.Piecewise | Callable[[float], float]"
 
 CountBySize: TypeAlias = "CountLike | Callable[[int], CountLike]"

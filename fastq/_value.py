@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from functools import wraps
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, NoReturn, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, Generic, NoReturn, ParamSpec, Self, TypeVar
 
 import numpy as np
 
@@ -80,6 +80,8 @@ class Value:
     """
 
     _arguments: dict[str, Any]
+    _stands_for: ClassVar[dict[str, tuple[str, ...]]] = {}
+    """The arguments that are only another way to give some others, and are not stored themselves."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -98,7 +100,10 @@ class Value:
     def replace(self, **changes: Any) -> Self:
         """A new one with these arguments changed."""
         self._require_arguments(changes)
-        return self._from_arguments(self._arguments | changes)
+        arguments = self._arguments
+        for name in changes.keys() & self._stands_for.keys():
+            arguments = {key: value for key, value in arguments.items() if key not in self._stands_for[name]}
+        return self._from_arguments(arguments | changes)
 
     def _require_arguments(self, names: Mapping[str, Any]) -> None:
         for name in names.keys() - self._arguments.keys():

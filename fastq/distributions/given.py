@@ -1,13 +1,18 @@
-"""A duration that went into a model, where it comes out again as a result."""
+"""A count or a duration that goes into a model, where it comes out again as a result."""
 
 import math
 
 import numpy as np
 
 from fastq._value import lazy
-from fastq.distributions.base import ContinuousDistribution
-from fastq.laws import DurationLaw
-from fastq.laws.durations import AtomDuration, ContinuousDuration
+from fastq.distributions.atomic import AtomicCount, AtomicDuration
+from fastq.distributions.base import ContinuousDistribution, CountDistribution
+from fastq.distributions.closed_form import GammaDistribution
+from fastq.distributions.far_tail import FAINTEST
+from fastq.distributions.tabulated import TabulatedCount
+from fastq.laws import CountLaw, DurationLaw
+from fastq.laws.counts import FiniteCount, PanjerCount
+from fastq.laws.durations import AtomDuration, ContinuousDuration, GammaDuration
 from fastq.laws.transforms import DurationTransform, transform_of
 from fastq.numerics.arrays import totals_at
 from fastq_kernels.arrays import Complexes, Floats
@@ -46,6 +51,11 @@ class GivenDuration(ContinuousDistribution):
     def _pdf(self, x: Floats) -> Floats:
         return density_of(self._law, x)
 
+    def _quantile(self, levels: Floats, upper: bool) -> Floats:
+        if isinstance(self._law, ContinuousDuration):
+            return self._law.isf(levels) if upper else self._law.ppf(levels)
+        return super()._quantile(levels, upper)
+
     def _atoms(self, limit: float) -> Floats:
         places = atoms_of(self._law)[0]
         return places[places <= limit]
@@ -70,3 +80,19 @@ class GivenDuration(ContinuousDistribution):
         values = np.full(len(t), math.inf)
         values[finite] = self._lst(-t[finite] + 0j).real
         return values
+
+
+def given_duration(law: DurationLaw) -> ContinuousDistribution:
+    if isinstance(law, GammaDuration):
+        return GammaDistribution(law.shape, law.scale)
+    return AtomicDuration(law.values, law.probabilities) if isinstance(law, AtomDuration) else GivenDuration(law)
+
+
+def given_count(law: CountLaw) -> CountDistribution:
+    if isinstance(law, FiniteCount):
+        return AtomicCount(law.values.astype(float), law.probabilities)
+    if isinstance(law, PanjerCount) and law.order == 1 and law.high == math.inf:
+        excess = law.mean - law.low
+        return TabulatedCount(np.array([1 / (1 + excess)]), decay=math.log1p(1 / excess), first=law.low)
+    first, probabilities = law.window()
+    return TabulatedCount(probabilities, first=first, low=law.low, high=law.high)._cut_at(FAINTEST)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import fastq
+from fastq._variates import Affine, Variate
 from fastq.errors import ParameterError, TooLargeError
 from fastq.language import access, kinds
 from fastq.language.functions import CONSTANTS, KEEP_SCALARS, functions
@@ -295,8 +296,10 @@ class _Translator:
         (left, left_kind), (right, right_kind) = self.visit(node.left), self.visit(node.right)
         if not (left_kind.scalar and right_kind.scalar):
             for operand, kind in ((node.left, left_kind), (node.right, right_kind)):
-                if kind.classes or kind.calls:
+                if kind.calls or not all(issubclass(each, Variate) for each in kind.classes):
                     raise ParameterError(f"`{ast.unparse(operand)[:80]}` is not a number. {ending_hint(kind)}")
+            if left_kind.classes or right_kind.classes:
+                return _do(name, left, right), Kind(classes=(Affine,))
             kind = PLAIN if left_kind.plain and right_kind.plain else UNKNOWN
             if right_kind.scalar and isinstance(right, ast.Name | ast.Constant):
                 return _unless("floats", name, left, right, direct=ast.BinOp(_AT_HAND, node.op, right)), kind

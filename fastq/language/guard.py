@@ -10,6 +10,7 @@ import numpy as np
 
 import fastq
 from fastq._checks import shown
+from fastq._variates import Variate
 from fastq.errors import ParameterError, TooLargeError
 
 MOST_BITS = 1024
@@ -23,6 +24,8 @@ _CONTAINERS = (list, tuple, dict)
 _ENTRY_COST = 10  # an entry of a list takes about this many times the memory and time of an array's
 
 Operator = Callable[[Any, Any], Any]
+
+_ON_DURATIONS = (operator.add, operator.mul, operator.truediv)
 
 
 def multiply(left: Any, right: Any) -> Any:
@@ -146,6 +149,11 @@ class Guard:
             for entries, times in ((left, right), (right, left)):
                 if operation is operator.mul and isinstance(entries, list | tuple) and type(times) is int:
                     return self.listed(entries, max(times, 0)) * times if entries else entries
+            if operation in _ON_DURATIONS and (
+                (isinstance(left, Variate) and type(right) in SCALARS)
+                or (isinstance(right, Variate) and type(left) in SCALARS and operation is not operator.truediv)
+            ):
+                return operation(left, right)
             raise ParameterError(f"Arithmetic needs numbers or arrays, not {shown(left)} and {shown(right)}.")
 
         return apply

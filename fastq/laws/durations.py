@@ -3,6 +3,7 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -356,17 +357,30 @@ def as_duration(name: str, value: Any) -> DurationLaw:
     if isinstance(value, numbers.Real):
         value = check.number(name, value, 0)
         law = constant(value)
+    elif isinstance(value, Mapping):
+        value = {
+            check.number(f"A value of {name}", key, 0): check.number(f"{name}[{key}]", chance, 0)
+            for key, chance in value.items()
+        }
+        law = _from_chances(name, value)
     elif hasattr(value, "_duration"):
         law = value._duration()
     elif (found := scipy_law(name, value)) and not found[1]:
         law = _from_scipy(found[0])
     else:
         raise ParameterError(
-            f"{name} must be a duration: a number, a law such as Exponential(mean), Erlang(k, mean) or "
-            f"Empirical(samples), or a continuous scipy.stats distribution. It is {check.shown(value)}."
+            f"{name} must be a duration: a number, {{value: probability}}, a law such as Exponential(mean), "
+            f"Erlang(k, mean) or Empirical(samples), or a continuous scipy.stats distribution. It is "
+            f"{check.shown(value)}."
         )
     law.argument = value
     return law
+
+
+def _from_chances(name: str, chances: dict[float, float]) -> AtomDuration:
+    values = sorted(value for value, chance in chances.items() if chance)
+    label = f"The probabilities of {name}, which is {{value: probability}},"
+    return AtomDuration(np.array(values), check.probabilities(label, [chances[value] for value in values] or [0.0]))
 
 
 def _from_scipy(law: Any) -> DurationLaw:

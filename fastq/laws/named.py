@@ -1,7 +1,7 @@
 """The laws that users write. Each is given by its mean wherever it has a choice."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fastq import _checks as check
 from fastq._types import CountLike, DurationLike
 from fastq._value import Law
+from fastq._variates import Variate
 from fastq.errors import ParameterError
 from fastq.laws import counts, durations
 from fastq.laws.counts import LARGEST_COUNT, CountLaw
@@ -17,7 +18,7 @@ from fastq.laws.streams import Stream, batches_stream
 from fastq_kernels.arrays import Floats
 
 
-class Poisson(Law):
+class Poisson(Variate):
     """The Poisson count."""
 
     mean: float
@@ -29,7 +30,7 @@ class Poisson(Law):
         return counts.poisson(self.mean)
 
 
-class Geometric(Law):
+class Geometric(Variate):
     """The geometric count on 1, 2, ..., so its mean is at least 1."""
 
     mean: float
@@ -41,7 +42,7 @@ class Geometric(Law):
         return counts.negative_binomial(1, self.mean - 1, low=1)
 
 
-class Bernoulli(Law):
+class Bernoulli(Variate):
     """1 with probability `p`, else 0."""
 
     p: float
@@ -53,7 +54,7 @@ class Bernoulli(Law):
         return counts.binomial(1, self.p)
 
 
-class Binomial(Law):
+class Binomial(Variate):
     """The successes in `n` trials of chance `p`."""
 
     n: int
@@ -66,7 +67,7 @@ class Binomial(Law):
         return counts.binomial(self.n, self.p)
 
 
-class NegativeBinomial(Law):
+class NegativeBinomial(Variate):
     """The sum of `n` geometric counts on 1, 2, .... `mean` is that of the sum, so it is at least `n`."""
 
     n: int
@@ -80,7 +81,7 @@ class NegativeBinomial(Law):
         return counts.negative_binomial(self.n, self.mean - self.n, low=self.n)
 
 
-class Empirical(Law):
+class Empirical(Variate):
     """Each of the samples with equal chance: a duration, or a count if they are whole numbers."""
 
     samples: Floats
@@ -99,20 +100,31 @@ class Empirical(Law):
         values, repeats = np.unique(self._samples, return_counts=True)
         return durations.AtomDuration(values, repeats / len(self._samples))
 
+    def _is_count(self) -> bool:
+        return not (self._samples % 1).any() and self._samples.max() <= LARGEST_COUNT
 
-class Exponential(Law):
-    """The exponential duration, given by its mean and not by its rate."""
+
+class Exponential(Variate):
+    """The exponential duration, given by its mean, or by name as a `rate`."""
 
     mean: float
+    _stands_for: ClassVar = {"rate": ("mean",)}
 
-    def __init__(self, mean: float) -> None:
-        self._define(mean=check.positive("mean", mean))
+    def __init__(self, mean: float | None = None, *, rate: float | None = None) -> None:
+        if (mean is None) == (rate is None):
+            raise ParameterError("Exponential needs either its mean or its rate, as in Exponential(0.5).")
+        self._define(mean=check.positive("mean", mean if rate is None else 1 / check.positive("rate", rate)))
+
+    @property
+    def rate(self) -> float:
+        """One over the mean."""
+        return 1 / self.mean
 
     def _duration(self) -> DurationLaw:
         return durations.GammaDuration(1, self.mean)
 
 
-class Erlang(Law):
+class Erlang(Variate):
     """The sum of `k` exponential durations. `mean` is that of the sum."""
 
     k: int
@@ -125,7 +137,7 @@ class Erlang(Law):
         return durations.GammaDuration(self.k, self.mean)
 
 
-class Gamma(Law):
+class Gamma(Variate):
     """The gamma duration, whose variance is mean^2 / shape."""
 
     shape: float
@@ -138,7 +150,7 @@ class Gamma(Law):
         return durations.GammaDuration(self.shape, self.mean)
 
 
-class HyperExponential(Law):
+class HyperExponential(Variate):
     """With chance `probabilities[i]`, an exponential duration of mean `means[i]`."""
 
     probabilities: list[float]
@@ -152,7 +164,7 @@ class HyperExponential(Law):
         return _mixed(self.probabilities, [durations.GammaDuration(1, mean) for mean in self.means])
 
 
-class Uniform(Law):
+class Uniform(Variate):
     """A duration spread evenly from `low` to `high`."""
 
     low: float
@@ -166,7 +178,7 @@ class Uniform(Law):
         return durations.UniformDuration(self.low, self.high) if self.high > self.low else durations.constant(self.low)
 
 
-class LogNormal(Law):
+class LogNormal(Variate):
     """The lognormal duration. `mean` and `std` are its own, not those of its logarithm."""
 
     mean: float
@@ -179,7 +191,7 @@ class LogNormal(Law):
         return durations.LogNormalDuration(self.mean, self.std) if self.std else durations.constant(self.mean)
 
 
-class Mixture(Law):
+class Mixture(Variate):
     """With chance `probabilities[i]`, the duration `laws[i]`."""
 
     probabilities: list[float]

@@ -156,6 +156,20 @@ def as_batches(stream: Stream) -> tuple[float, CountLaw]:
     return stream.total, size
 
 
+def rate_and_batch(arrivals: Any, rate: Any, batch: Any) -> tuple[Any, Any]:
+    """The arguments of a model that takes its Poisson stream either whole, as `arrivals`, or as those two."""
+    if arrivals is None:
+        if rate is None:
+            raise ParameterError("The arrivals are missing. Give them by name, as in arrivals=0.9.")
+        return rate, batch
+    if rate is not None or not (type(batch) is int and batch == 1):
+        raise ParameterError(
+            "arrivals is the whole stream, so leave out rate and batch. For batches, write Batches(rate, size)."
+        )
+    stream = as_stream("arrivals", arrivals)
+    return as_batches(stream) if stream.task_rate else (0.0, 1)
+
+
 def as_arrivals(name: str, value: Any, forms: str = "") -> Arrivals:
     """Check anything that may stand for a stream. `forms` are those that the caller takes beside the Poisson ones."""
     if type(value) is float:

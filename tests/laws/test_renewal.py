@@ -39,8 +39,8 @@ def test_a_gap_of_phases_is_a_markov_stream():
         (lambda: fq.Renewal(fq.Poisson(2)), "gap must be a duration"),
         (lambda: fq.Renewal(1, batch=0), "batch must have a finite mean above 0"),
         (lambda: fq.Renewal(1, batch=stats.zipf(1.5)), "batch must have a finite mean"),
-        (lambda: fq.BatchQueue(fq.Renewal(1), {1: 9}), "only MultiServerQueue and BulkServiceQueue"),
-        (lambda: fq.SemiMarkovQueue(fq.Renewal(1), 1, service=0.1), "only MultiServerQueue and BulkServiceQueue"),
+        (lambda: fq.BatchQueue(fq.Renewal(1), {1: 9}), "only Queue, MultiServerQueue and"),
+        (lambda: fq.SemiMarkovQueue(fq.Renewal(1), 1, service=0.1), "only Queue, MultiServerQueue and"),
         (lambda: fq.BulkServiceQueue(fq.Renewal(1), 0.5, 2).waiting_time(), r"Use simulate\(\)"),
     ],
 )

@@ -71,6 +71,11 @@ class BatchModel(Model[SimulatedBatchQueue]):
         """
         return self._sojourn(checked_position(position, self._arrivals), checked_leaves(leaves))
 
+    def throughput(self) -> float:
+        """The tasks of the normal stream that leave per unit time, in full or partial batches: all that come."""
+        self._require_stable()
+        return self._arrivals.task_rate
+
     def full_batch_probability(self, position: Position = "random") -> float:
         """The chance that a task from a normal batch leaves in a full one, which later arrivals may help to fill."""
         position = checked_position(position, self._arrivals)

@@ -49,6 +49,10 @@ class SimulatedBatchQueue(LaneView):
         place = checked_position(position, self._model._arrivals)
         return self._law(self._tagged(place, checked_leaves(leaves), True))
 
+    def throughput(self) -> Estimate:
+        """The tasks of the normal stream that leave per unit time, which is all that come."""
+        return Estimate(self._model.throughput())
+
     def full_batch_probability(self, position: Position = "random") -> Estimate:
         """The share of the tagged tasks that left in a full batch."""
         return self._estimate(self._tagged(checked_position(position, self._model._arrivals), True, True), first)

@@ -1,20 +1,21 @@
 """The infinite-server queue with batch arrivals."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._types import CountLike, DurationLike, RateLike, Seed
+from fastq._types import CountLike, DurationLike, RateLike, Seed, StreamLike
 from fastq._value import Model, lazy
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.closed_form import normal
 from fastq.errors import ParameterError, UnstableError
 from fastq.laws import CountLaw, DurationLaw, as_count, as_duration
 from fastq.laws.counts import LARGEST_COUNT
-from fastq.laws.named import Geometric
-from fastq.laws.rates import ConstantRate, RateLaw, as_rate
+from fastq.laws.named import Batches, Geometric
+from fastq.laws.rates import ConstantRate, Periodic, Piecewise, RateLaw, as_rate
+from fastq.laws.streams import rate_and_batch
 from fastq.models.infinite_server.batch_pgf import chance_of_at_least
 from fastq.models.infinite_server.length import QueueLength
 from fastq.models.infinite_server.limits import batch_limit
@@ -31,7 +32,8 @@ class InfiniteServerQueue(Model[SimulatedInfiniteServerQueue]):
 
     `rate` is a number, a `Periodic`, a `Piecewise` or a function of time; `batch` is a count, which may be 0; `service`
     is a duration. A measure with `t=None` is in steady state. With a time, the queue starts at time 0 from `initial`
-    tasks, each at the start of a fresh service.
+    tasks, each at the start of a fresh service. `arrivals`, a rate or a stream of batches, may stand for `rate` and
+    `batch`.
 
     >>> queue = fq.InfiniteServerQueue(rate=3, batch=2, service=fq.Exponential(0.5))
     >>> print(queue.load, queue.poisson_rates(), queue.number_in_system().ppf(0.99))
@@ -47,13 +49,33 @@ class InfiniteServerQueue(Model[SimulatedInfiniteServerQueue]):
     _rate: RateLaw
     _batch: CountLaw
     _service: DurationLaw
+    _stands_for: ClassVar = {"arrivals": ("rate", "batch")}
 
-    def __init__(self, rate: RateLike, batch: CountLike, service: DurationLike) -> None:
+    def __init__(
+        self,
+        rate: "RateLike | None" = None,
+        batch: CountLike = 1,
+        service: "DurationLike | None" = None,
+        *,
+        arrivals: "StreamLike | RateLike | None" = None,
+    ) -> None:
+        if rate is None and (isinstance(arrivals, Periodic | Piecewise) or callable(arrivals)):
+            rate, arrivals = arrivals, None
+        rate, batch = rate_and_batch(arrivals, rate, batch)
+        if service is None:
+            raise ParameterError("service is missing. Give it by name, as in service=Exponential(1).")
         self._define(
             rate=as_rate("rate", rate), batch=as_count("batch", batch), service=as_duration("service", service)
         )
         if not math.isfinite(self._batch.mean):
             raise ParameterError(f"batch must have a finite mean, but that of {self._batch!r} is infinite.")
+
+    @property
+    def arrivals(self) -> Any:
+        """The stream that `rate` and `batch` make. Batches at a rate that varies have no such form, and give None."""
+        if isinstance(self._rate, ConstantRate):
+            return Batches(self._rate.long_run, self._batch)._stream.as_written()
+        return self.rate if self._batch.low == self._batch.high == 1 else None
 
     @property
     def load(self) -> float:

@@ -109,7 +109,7 @@ class KingmanLimit(View):
 
     >>> queue = fq.MultiServerQueue(fq.Renewal(fq.Erlang(2, 1)), fq.Uniform(0, 1.98), servers=1)
     >>> print(f"{queue.waiting_time().mean():.1f} {queue.kingman_limit().waiting_time().mean():.1f}")
-    40.6 40.8
+    40.7 40.8
     """
 
     _model: "MultiServerQueue"

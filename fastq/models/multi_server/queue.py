@@ -206,8 +206,8 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
         system, stream = self._system, self._system.stream
         if not isinstance(stream, RenewalStream):
             raise ParameterError(
-                "With correlated arrivals, only one server with no patience is exact: use Queue, which finds that "
-                "method, or BulkServiceQueue with capacity=1. Otherwise use simulate()."
+                "With correlated arrivals, the exact measures are those of BulkServiceQueue with capacity=1, for one "
+                "server and no patience. For any other, use simulate()."
             )
         if system.markovian:
             return AtArrivals(system, stream)

@@ -2,21 +2,21 @@
 
 import math
 from fractions import Fraction
-from typing import Any
+from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._types import DurationLike, Seed
+from fastq._types import DurationLike, Seed, StreamLike
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.atomic import point_mass
 from fastq.distributions.closed_form import exponential
 from fastq.distributions.tabulated import geometric
 from fastq.errors import ParameterError, require_stable
-from fastq.laws import as_duration
+from fastq.laws import as_count, as_duration
 from fastq.laws.durations import GammaDuration, is_exponential
-from fastq.laws.streams import not_a_stream
+from fastq.laws.streams import as_stream, not_a_stream, rate_and_batch
 from fastq.models.batch import BatchQueue
 from fastq.models.processor_sharing.arguments import checked_size
 from fastq.models.processor_sharing.delay import AnySizeSojourn, GivenSizeSojourn
@@ -28,6 +28,8 @@ from fastq_kernels.arrays import Ints
 class ProcessorSharingQueue(Model[SimulatedProcessorSharing]):
     """Poisson arrivals at `rate`, exponential `service`, and one server shared equally among the jobs present.
 
+    `arrivals` is another name for `rate`.
+
     >>> queue = fq.ProcessorSharingQueue(rate=0.5, service=fq.Exponential(1))
     >>> print(f"{queue.sojourn_time().ppf(0.99):.3f} {queue.sojourn_time(size=1).cdf(1):.4f}")
     12.446 0.3033
@@ -37,12 +39,23 @@ class ProcessorSharingQueue(Model[SimulatedProcessorSharing]):
     rate: float
     service: Any
     _service: GammaDuration
+    _stands_for: ClassVar = {"arrivals": ("rate",)}
 
-    def __init__(self, rate: float, service: DurationLike) -> None:
+    def __init__(
+        self, rate: float | None = None, service: "DurationLike | None" = None, *, arrivals: "StreamLike | None" = None
+    ) -> None:
+        rate, batch = rate_and_batch(arrivals, rate, 1)
+        if arrivals is not None and not (size := as_count("arrivals", batch)).low == size.high == 1:
+            raise ParameterError("arrivals must be single jobs under processor sharing. Give their rate, as a number.")
         law = as_duration("service", service)
         if not is_exponential(law):
             raise ParameterError(f"service must be Exponential(mean) under processor sharing; it is {law!r}.")
         self._define(rate=check.number("rate", not_a_stream("rate", rate), 0, 1e290), service=law)
+
+    @property
+    def arrivals(self) -> Any:
+        """The stream of single jobs at `rate`."""
+        return as_stream("rate", self.rate).as_argument()
 
     @property
     def load(self) -> float:
@@ -64,6 +77,11 @@ class ProcessorSharingQueue(Model[SimulatedProcessorSharing]):
         """From arrival to departure. Given `size`, the time that the job would need alone, the law starts there and
         has an atom at every multiple of it."""
         return self._sojourn(checked_size(size))
+
+    def throughput(self) -> float:
+        """The jobs served per unit time, which is all that come."""
+        self._require_stable()
+        return self.rate
 
     def heavy_traffic(self) -> ProcessorSharingHeavyTraffic:
         """The limit as the load tends to 1, in this queue's own units."""

@@ -49,6 +49,10 @@ class SimulatedProcessorSharing(LaneView):
         """From arrival to departure, of tagged jobs that would need `size` alone, or of any."""
         return self._law(self._tagged(checked_size(size)))
 
+    def throughput(self) -> Estimate:
+        """The jobs served per unit time, which is all that come."""
+        return Estimate(self._model.throughput())
+
     @remembered
     def _tagged(self, size: float | None) -> Tagged:
         model = self._model

@@ -1,21 +1,21 @@
 """The model that users build."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastq import _checks as check
-from fastq._types import CountLike, DurationByType, Seed
+from fastq._types import CountLike, DurationByType, Seed, StreamLike
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.distributions.atomic import point_mass
 from fastq.errors import ParameterError
 from fastq.laws import CountLaw, as_count
-from fastq.laws.named import Mixture
+from fastq.laws.named import Batches, Mixture
 from fastq.laws.positions import named_position
-from fastq.laws.streams import not_a_stream
+from fastq.laws.streams import not_a_stream, rate_and_batch
 from fastq.models.semi_markov.arguments import (
     ServiceTable,
     checked_epoch,
@@ -44,6 +44,7 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
     Batches of size `batch` arrive at `rate`. A service of type i picks the next type j from row i of `transitions`,
     and lasts `service[i][j]`. One law may stand for a row, or for the whole table; with one law and no `transitions`
     this is the M^X/G/1 queue. The `first_` pair takes their place for the service that opens a busy period.
+    `arrivals`, a Poisson rate or a stream of batches, may stand for `rate` and `batch`.
 
     >>> sticky = [[0.9, 0.1], [0.1, 0.9]]
     >>> queue = fq.SemiMarkovQueue(rate=0.8, batch=1, transitions=sticky, service=[0.5, fq.Exponential(1.5)])
@@ -64,17 +65,24 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
     _service: ServiceTable
     _first_transitions: list[list[float]] | None
     _first_service: ServiceTable | None
+    _stands_for: ClassVar = {"arrivals": ("rate", "batch")}
 
     def __init__(
         self,
-        rate: float,
+        rate: float | None = None,
         batch: CountLike = 1,
         transitions: ArrayLike | None = None,
         service: "DurationByType | None" = None,
         first_transitions: ArrayLike | None = None,
         first_service: "DurationByType | None" = None,
+        *,
+        arrivals: "StreamLike | None" = None,
     ) -> None:
-        rate, batch = check.positive("rate", not_a_stream("rate", rate)), as_count("batch", batch)
+        rate, batch = rate_and_batch(arrivals, rate, batch)
+        rate, batch = (
+            check.positive("rate" if arrivals is None else "arrivals", not_a_stream("rate", rate)),
+            as_count("batch", batch),
+        )
         if not batch.mean > 0:
             raise ParameterError("batch is always 0, so no task ever arrives. Give it a size above 0.")
         if service is None:
@@ -95,6 +103,11 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
             first_transitions=first_transitions,
             first_service=first_service,
         )
+
+    @property
+    def arrivals(self) -> Any:
+        """The stream that `rate` and `batch` make."""
+        return Batches(self.rate, self._batch)._stream.as_written()
 
     @property
     def load(self) -> float:

@@ -50,6 +50,18 @@ class SimulatedSemiMarkovQueue(SimulatedView):
         """The same, to the end of that service."""
         return self._law(self._delays(named_position(position), True))
 
+    def wait_probability(self) -> Estimate:
+        """The share of the tasks that wait."""
+        return self._share_above_zero(self._delays("random", False))
+
+    def blocking_probability(self) -> Estimate:
+        """0, since there is no limit to the line."""
+        return Estimate(self._model.blocking_probability())
+
+    def throughput(self) -> Estimate:
+        """The tasks served per unit time, which is all that come."""
+        return Estimate(self._model.throughput())
+
     def empty_probabilities(self) -> Floats:
         """The share of the departures that leave nobody, by next type."""
         return self._numbers(self._lengths(False, None, False), _left_empty)

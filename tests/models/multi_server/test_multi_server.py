@@ -175,7 +175,6 @@ def test_degenerate_laws():
         (lambda: Queue(1, ONE, 2).waiting_time(given="abandoned"), fq.ParameterError, "patience"),
         (lambda: Queue({9: 1}, ONE, 4, 3, admit="whole").waiting_time(), fq.ParameterError, "fits"),
         (lambda: Queue(1, fq.LogNormal(1, 1), 2).wait_probability(), fq.ParameterError, r"simulate\(\)"),
-        (lambda: Queue(0.5, fq.LogNormal(1, 1), 1).waiting_time(), fq.ParameterError, "SemiMarkovQueue"),
         (lambda: Queue({2: 1}, ONE, 2, patience=1).waiting_time(), fq.ParameterError, r"simulate\(\)"),
         (lambda: Queue(1, 1, 2).heavy_traffic(), fq.ParameterError, "exponential"),
         (lambda: Queue(1, ONE, 2, 5).batch_limit(), fq.ParameterError, "buffer"),
