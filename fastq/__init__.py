@@ -28,6 +28,7 @@ _HOMES = {
     "fastq.models.kendall": "Queue",
     "fastq.models.multi_server": "MultiServerQueue",
     "fastq.models.networks": "GeometricNetwork GeometricTandem Tandem",
+    "fastq.models.priority": "PriorityQueue",
     "fastq.models.processor_sharing": "ProcessorSharingQueue",
     "fastq.models.semi_markov": "SemiMarkovQueue",
     "fastq.models.threshold": "ThresholdQueue replay",
@@ -83,6 +84,7 @@ if TYPE_CHECKING:
     from fastq.models.networks import GeometricNetwork as GeometricNetwork
     from fastq.models.networks import GeometricTandem as GeometricTandem
     from fastq.models.networks import Tandem as Tandem
+    from fastq.models.priority import PriorityQueue as PriorityQueue
     from fastq.models.processor_sharing import ProcessorSharingQueue as ProcessorSharingQueue
     from fastq.models.semi_markov import SemiMarkovQueue as SemiMarkovQueue
     from fastq.models.threshold import ThresholdQueue as ThresholdQueue

@@ -61,7 +61,7 @@ class Measured:
         give_rng(cls)
 
     def summary(self) -> "pd.DataFrame":
-        """A row for each law, by node in a network: its mean, std, p50, p90, p99 and error.
+        """A row for each law, by node or class if there are any: its mean, std, p50, p90, p99 and error.
 
         A simulated view adds the interval of the mean, `low` and `high`. If anything is refused, it is NaN, and the
         column `refused` says why.
@@ -71,12 +71,14 @@ class Measured:
         rows = {key: described(measure) for key, measure in self._laws()}
         columns = [*_COLUMNS, *self._extra_columns, *["refused"] * any("refused" in row for row in rows.values())]
         names, nodes = zip(*rows)
-        if self._nodes() is None:
+        owner = self._owner()
+        parts, kind = (self._nodes(), "node") if owner._classes() is None else (owner._classes(), "class")
+        if parts is None:
             index = pd.Index(names, name="measure")
         else:
-            levels = [list(dict.fromkeys(names)), [*range(self._nodes() or 0), "all"]]
+            levels = [list(dict.fromkeys(names)), [*range(parts), "all"]]
             codes = [[level.index(each) for each in given] for level, given in zip(levels, (names, nodes))]
-            index = pd.MultiIndex(levels, codes, names=["measure", "node"])
+            index = pd.MultiIndex(levels, codes, names=["measure", kind])
         return pd.DataFrame([{"refused": ""} | row for row in rows.values()], index, columns)
 
     _extra_columns: tuple[str, ...] = ()
@@ -89,6 +91,10 @@ class Measured:
         """In a network, how many there are."""
         owner = self._owner()
         return None if owner is self else owner._nodes()
+
+    def _classes(self) -> int | None:
+        """In a model with classes of tasks, how many there are."""
+        return None
 
     def _summarises(self, name: str) -> bool:
         return hasattr(type(self), name)
@@ -103,6 +109,7 @@ class Measured:
                     continue
                 if by_node and self._nodes() == 2:
                     yield from (((name, node), partial(method, node=node)) for node in range(2))
+                yield from (((name, k), partial(method, k)) for k in range(self._owner()._classes() or 0))
                 yield (name, "all"), method
 
     if not TYPE_CHECKING:  # or editors would take any name

@@ -83,8 +83,8 @@ def as_lines(answer: dict[str, Any]) -> list[str]:
     ]
     for row in rows:
         if row.get("refused"):
-            node = f" at node {row['node']}" if isinstance(row.get("node"), int) else ""
-            lines.append(f"Refused, {row['measure']}{node}: {row['refused']}")
+            part = "".join(f" at {kind} {row[kind]}" for kind in ("node", "class") if isinstance(row.get(kind), int))
+            lines.append(f"Refused, {row['measure']}{part}: {row['refused']}")
     return lines
 
 

@@ -25,13 +25,19 @@ class InvertedTail:
     """
 
     def __init__(
-        self, functions: Callable[[Complexes], Complexes], lattice: int, most_terms: int, tilt: float = 0.0
+        self,
+        functions: Callable[[Complexes], Complexes],
+        lattice: int,
+        most_terms: int,
+        tilt: float = 0.0,
+        tolerance: float = 0.0,
     ) -> None:
         if lattice > LARGEST_LATTICE:
             raise TooLargeError(
                 f"With these service times, batch sizes may share a factor of {LARGEST_LATTICE:,} at most."
             )
         self._functions, self._lattice, self._tilt = functions, lattice, tilt * lattice
+        self._tolerance = tolerance
         self._sampled: dict[Line, Complexes] = {}
         self._sf = OctaveInverse(self._sample, 2.0**-51, most_terms, whole=True)
         self._pmf = OctaveInverse(self._differences, 2.0**-49, most_terms, whole=True)
@@ -53,7 +59,9 @@ class InvertedTail:
     def chances(self, k: Floats, above: bool) -> tuple[Floats, Floats]:
         farthest = 2000 / self._tilt * self._lattice if self._tilt else 1e100
         cycles, residues = np.divmod(np.minimum(k, math.ceil(farthest) + 0.0), self._lattice)
-        values, errors = (self._sf if above else self._pmf).invert(cycles + 1, 0.0, residues.astype(np.int64))
+        values, errors = (self._sf if above else self._pmf).invert(
+            cycles + 1, self._tolerance, residues.astype(np.int64)
+        )
         fall = np.exp(-self._tilt * (cycles + 1))
         return fall * np.where(values > errors / 8, values, 0.0), fall * errors
 

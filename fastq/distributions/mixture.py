@@ -1,4 +1,4 @@
-"""Mixtures of counts, among them the count whose tail repeats on a smaller scale in each period."""
+"""Mixtures of laws, among them the count whose tail repeats on a smaller scale in each period."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastq.distributions.base import CentredMoments, CountDistribution
+from fastq.distributions.base import CentredMoments, ContinuousDistribution, CountDistribution
 from fastq.distributions.tabulated import WORST_ERROR, TabulatedCount, geometric, require_accuracy
 from fastq.numerics.moments import raw_of_sum
 from fastq.numerics.sequences import TailedSequence
@@ -61,6 +61,52 @@ class MixedCount(CentredMoments, CountDistribution):
             finite = np.isfinite(values)
             values[finite] += weight * part._mgf(t[finite])
         return values
+
+
+class MixedTime(ContinuousDistribution):
+    """Positive weights that sum to 1, and their laws."""
+
+    def __init__(self, parts: Sequence[tuple[float, ContinuousDistribution]]) -> None:
+        self._parts = parts
+        self._low, self._high = min(part._low for _, part in parts), max(part._high for _, part in parts)
+
+    def _mixed(self, method: str, *arguments: Any) -> Any:
+        return sum(weight * getattr(part, method)(*arguments) for weight, part in self._parts)
+
+    def _cdf(self, x: Floats) -> Floats:
+        return 1 - self._sf(x)
+
+    def _sf(self, x: Floats) -> Floats:
+        return self._mixed("sf", x)
+
+    def _pdf(self, x: Floats) -> Floats:
+        return self._mixed("pdf", x)
+
+    def _moment(self, n: int) -> float:
+        return self._mixed("moment", n)
+
+    def _rough_mean(self) -> float:
+        return self._mixed("_rough_mean")
+
+    def _lst(self, s: Complexes) -> Complexes:
+        return self._mixed("_lst", s)
+
+    def _mgf(self, t: Floats) -> Floats:
+        return self._mixed("mgf", t)
+
+    def _atoms(self, limit: float) -> Floats:
+        return np.unique(np.concatenate([part._atoms(limit) for _, part in self._parts]))
+
+    def _least_tail(self) -> float:
+        return self._mixed("_least_tail")
+
+    def _estimate_error(self) -> float:
+        return sum(weight * part.error for weight, part in self._parts)
+
+
+def mixed_time(weights: Sequence[float], laws: Sequence[ContinuousDistribution]) -> ContinuousDistribution:
+    """The weights are positive, in any scale."""
+    return laws[0] if len(laws) == 1 else MixedTime([(w / math.fsum(weights), law) for w, law in zip(weights, laws)])
 
 
 class _PeriodicTail(CentredMoments, CountDistribution):

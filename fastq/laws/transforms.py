@@ -25,7 +25,7 @@ from fastq.laws.durations import (
 from fastq.laws.quadrature import panel_edges
 from fastq.numerics.arrays import tails
 from fastq.numerics.budget import in_slices
-from fastq.numerics.exponential_sums import PANEL_PHASE, compressed
+from fastq.numerics.exponential_sums import PANEL_PHASE, compressed, panel_weights, sums_on_panels
 from fastq.numerics.exponential_sums import exponential_terms as exponential_terms
 from fastq.numerics.octave_inversion import Line, points_of
 from fastq.numerics.quadrature import ORDER, gauss_panels, partial_weights
@@ -34,6 +34,8 @@ from fastq_kernels.numerics.mixed_poisson import NEGLIGIBLE, mix_poissons
 
 _MOST_PANELS = 2 * 10**5
 _MOST_BASE_PANELS = 4000
+_REACH = 37.0
+"""exp(-37) is below rounding."""
 
 
 class Discontinuities(NamedTuple):
@@ -59,6 +61,10 @@ class DurationTransform(ABC):
 
     @abstractmethod
     def complement(self, s: Complexes | Line) -> Complexes: ...
+
+    def area(self, s: Complexes) -> Complexes:
+        """complement / s, the transform of the sf, at points with Re s >= 0 that need not lie on a line."""
+        return self.complement(s) / s
 
     @abstractmethod
     def remainder(self, s: Complexes) -> Complexes:
@@ -190,6 +196,34 @@ class IntegratedTransform(DurationTransform):
         x, weights = self._rule(*self._waves(points, self._ends[0]))
         return points * exponential_terms(x, weights, s, 0)
 
+    def area(self, s: Complexes) -> Complexes:
+        law = self.law
+        if isinstance(law, UniformDuration):
+            bend = exponential_terms(np.array([law.width]), np.ones(1), s, 2) / (s * law.width)
+            return (np.exp(-s * law.low) * bend - np.expm1(-s * law.low)) / s
+        if isinstance(law, MovedDuration):
+            return np.exp(-s * law.shift) * law.scale * self._unmoved.area(s * law.scale) - np.expm1(-s * law.shift) / s
+        values, reaches = np.empty(len(s), complex), _REACH / np.maximum(s.real, _REACH / self._ends[0])
+        kinds = np.ceil(np.log2(reaches) / 2)
+        for kind in np.unique(kinds):  # a rule suits points of like damping
+            chosen = kinds == kind
+            reach = _up_to_half_octave(reaches[chosen].max())
+            panels = math.ceil(_up_to_half_octave(max(np.abs(s[chosen]).max() * reach / PANEL_PHASE, 1.0)))
+            if panels > _MOST_PANELS / 10:
+                raise AccuracyError("A service time's transform oscillates too fast here. Give s a larger real part.")
+            values[chosen] = sums_on_panels(self._on_panels(reach, panels), reach / panels, s[chosen])
+        return values
+
+    @lazy
+    def _unmoved(self) -> DurationTransform:
+        assert isinstance(self.law, MovedDuration)
+        return transform_of(self.law.law)
+
+    @remembered
+    def _on_panels(self, reach: float, panels: int) -> Floats:
+        edges = np.linspace(0, reach, panels + 1)
+        return panel_weights(*self._rule(np.linspace(0, reach, 2 * panels + 1), reach), edges)
+
     def remainder(self, s: Complexes) -> Complexes:
         x, weights = self._rule(self._waves(s, self._ends[1])[0], math.inf)
         return (exponential_terms(x, weights, s, 1) + self._panels[2]) / s
@@ -220,7 +254,7 @@ class IntegratedTransform(DurationTransform):
         if self.law.has_heavy_tail:
             return False
         if isinstance(self.law, MovedDuration):
-            return transform_of(self.law.law).has_mgf(t * self.law.scale)
+            return self._unmoved.has_mgf(t * self.law.scale)
         raise AccuracyError("With an unbounded scipy.stats law as a service time, the mgf is known for t <= 0 only.")
 
     def _growth(self, t: float) -> Floats:
@@ -282,6 +316,10 @@ class IntegratedTransform(DurationTransform):
             edges = np.union1d(edges, middle[rough])
             left, right = np.append(left[rough], middle[rough]), np.append(middle[rough], right[rough])
         return edges, self._areas(edges[:-1], edges[1:]), rest
+
+
+def _up_to_half_octave(x: float) -> float:
+    return 2.0 ** (math.ceil(2 * math.log2(x)) / 2)
 
 
 def transform_of(law: DurationLaw) -> DurationTransform:

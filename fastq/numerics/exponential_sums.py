@@ -12,6 +12,11 @@ from fastq_kernels.numerics import exponential_sums
 
 _TAYLOR_TERMS = 22
 _NODES = 22
+_ANGLES = np.pi * (np.arange(_NODES)[::-1] + 0.5) / _NODES
+_SHARES = (1 + np.cos(_ANGLES)) / 2
+"""Where the Chebyshev points lie in a panel."""
+_MOST_POWERS = 2**16
+"""At once, so that they stay in the cache."""
 PANEL_PHASE = 6.0
 """The most that |s| times a panel's width may be, for `compressed` to keep every digit."""
 
@@ -49,14 +54,35 @@ def compressed(x: Floats, weights: Floats, panels: int) -> tuple[Floats, Floats]
     The first panel is halved again and again, so that 1 - exp(-s x) keeps its relative accuracy.
     """
     edges = x[-1] / panels * np.concatenate([[0.0], 0.5 ** np.arange(40, 0, -1), np.arange(1, panels + 1)])
+    on_panels = panel_weights(x, weights, edges)
+    used = np.flatnonzero(on_panels.any(axis=1))
+    return (edges[used, None] + np.diff(edges)[used, None] * _SHARES).ravel(), on_panels[used].ravel()
+
+
+def panel_weights(x: Floats, weights: Floats, edges: Floats) -> Floats:
+    """[panel, Chebyshev point]: weights that give the same sum of any function that is a polynomial on each panel."""
     owners = np.searchsorted(edges[1:-1], x)
     used, firsts = np.unique(owners, return_index=True)
-    halves = np.diff(edges) / 2
-    places = (x - edges[owners]) / halves[owners] - 1
-    earlier, latest, moments = weights, weights * places, [np.add.reduceat(weights, firsts) / 2]
-    for _ in range(1, _NODES):
-        moments.append(np.add.reduceat(latest, firsts))
+    places = (x - edges[owners]) / (np.diff(edges) / 2)[owners] - 1
+    earlier, latest, moments = weights, weights * places, np.zeros((_NODES, len(edges) - 1))
+    moments[0, used] = np.add.reduceat(weights, firsts) / 2
+    for row in moments[1:]:
+        row[used] = np.add.reduceat(latest, firsts)
         earlier, latest = latest, 2 * places * latest - earlier
-    angles = np.pi * (np.arange(_NODES)[::-1] + 0.5) / _NODES
-    points = edges[used, None] + halves[used, None] * (1 + np.cos(angles))
-    return points.ravel(), (np.transpose(moments) @ np.cos(np.outer(np.arange(_NODES), angles))).ravel() * (2 / _NODES)
+    return moments.T @ np.cos(np.outer(np.arange(_NODES), _ANGLES)) * (2 / _NODES)
+
+
+def sums_on_panels(weights: Floats, width: float, s: Complexes) -> Complexes:
+    """The sum of `panel_weights` times exp(-s x), for equal panels from 0. It takes one matrix product."""
+    sums, block = np.empty(len(s), complex), max(_MOST_POWERS // len(weights), 1)
+    for start in range(0, len(s), block):
+        steps = -width * s[start : start + block]
+        powers = np.empty((len(weights), len(steps)), complex)
+        powers[0], filled = 1.0, 1
+        while filled < len(powers):  # by doubling, since a running product would pile up rounding
+            more = min(filled, len(powers) - filled)
+            np.multiply(powers[:more], np.exp(filled * steps), out=powers[filled : filled + more])
+            filled += more
+        by_point = (weights.T @ powers.view(float)).view(complex)
+        sums[start : start + block] = (by_point * np.exp(np.outer(_SHARES, steps))).sum(axis=0)
+    return sums

@@ -45,6 +45,7 @@ class OctaveInverse:
     """`rounding` is the relative noise of the samples. `whole` says that the functions are sequences.
 
     A value that `most_terms` leave coarser than `coarse` times its tolerance may go on to `extra_terms`.
+    `frequency` bounds that of any ripple in an octave. A series that stopped short of one would look settled.
     """
 
     def __init__(
@@ -55,9 +56,10 @@ class OctaveInverse:
         whole: bool = False,
         extra_terms: int = 0,
         coarse: float = 1.0,
+        frequency: Callable[[float], float] | None = None,
     ) -> None:
         self._sample, self._rounding, self._most_terms, self._whole = sample, rounding, most_terms, whole
-        self._extra_terms, self._coarse = extra_terms, coarse
+        self._extra_terms, self._coarse, self._frequency = extra_terms, coarse, frequency
 
     def invert(self, t: Floats, tolerance: float, rows: Ints | None = None) -> tuple[Floats, Floats]:
         """The function `rows[i]` at each positive time, and an estimate of each error."""
@@ -109,7 +111,10 @@ class OctaveInverse:
 
     def _lengths(self, top: float) -> Iterator[int]:
         most = min(self._most_terms, int(4 * top)) if self._whole else max(self._most_terms, self._extra_terms)
-        yield (terms := min(_FEWEST_TERMS, most))
+        terms = _FEWEST_TERMS
+        while self._frequency and terms < 2 * top * self._frequency(top) and terms < most:
+            terms *= 2
+        yield (terms := min(terms, most))
         while (terms := 2 * terms) <= most:
             yield terms
 

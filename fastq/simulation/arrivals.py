@@ -1,6 +1,7 @@
 """A stream of batches as the kernels take it: the gap before a batch and its size are laws of a duration table."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -99,19 +100,6 @@ class CodedStream(NamedTuple):
         events, moments = np.column_stack([sizes, 0 * sizes]), np.array([[1.0, variance, 0.0]])
         return cls(arrivals.gap, [(np.arange(len(sizes)), arrivals.chances)], events, moments, np.ones(1), 1 / pace)
 
-    def alias_table(self) -> tuple[Ints, int]:
-        """`events` and `shift`, as the station's kernel has them."""
-        bits = (max(len(chances) for _, chances in self.choices) - 1).bit_length()
-        table, columns = np.empty((len(self.choices), 2**bits, 5), np.int64), np.arange(2**bits)
-        for own, (events, chances) in zip(table, self.choices):
-            cuts, others = np.zeros(2**bits), np.empty(2**bits)
-            cuts[: len(chances)] = chances * (2**bits / chances.sum())
-            alias_cuts(cuts, others)
-            events = np.pad(events, (0, 2**bits - len(events)), "edge")
-            own[:, :2], own[:, 2:4] = self.events[events], self.events[events[others.astype(int)]]
-            own[:, 4] = (columns << 62 - bits) + (cuts.clip(0, 1) * 2.0 ** (62 - bits)).astype(np.int64)
-        return table, 62 - bits
-
     @property
     def event_rate(self) -> float:
         return float(self.shares @ (1 / self.moments[:, 0])) / self.gap.mean
@@ -136,3 +124,17 @@ class CodedStream(NamedTuple):
         chances = np.concatenate([share * own for share, (_, own) in zip(visits / visits.sum(), self.choices)])
         order = np.argsort(self.events[:, 0], kind="stable")
         return self.events[order, 0].astype(float), chances[order]
+
+
+def alias_table(choices: Sequence[Atoms], kinds: Ints) -> tuple[Ints, int]:
+    """For `event_at`: its `events` and `shift`. Each of the `choices` draws a row of `kinds`, a pair of numbers."""
+    bits = (max(len(chances) for _, chances in choices) - 1).bit_length()
+    table, columns = np.empty((len(choices), 2**bits, 5), np.int64), np.arange(2**bits)
+    for own, (events, chances) in zip(table, choices):
+        cuts, others = np.zeros(2**bits), np.empty(2**bits)
+        cuts[: len(chances)] = chances * (2**bits / chances.sum())
+        alias_cuts(cuts, others)
+        events = np.pad(events, (0, 2**bits - len(events)), "edge")
+        own[:, :2], own[:, 2:4] = kinds[events], kinds[events[others.astype(int)]]
+        own[:, 4] = (columns << 62 - bits) + (cuts.clip(0, 1) * 2.0 ** (62 - bits)).astype(np.int64)
+    return table, 62 - bits

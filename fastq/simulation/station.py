@@ -11,14 +11,14 @@ from fastq._value import lazy
 from fastq.errors import TooLargeError
 from fastq.laws import DurationLaw
 from fastq.laws.durations import is_exponential
-from fastq.simulation.arrivals import TIE_BREAK, CodedStream
+from fastq.simulation.arrivals import TIE_BREAK, CodedStream, alias_table
 from fastq.simulation.durations import duration_table, time_left, two_spreads
 from fastq.simulation.experiment import Copyable, Lanes, Motion, Rows
 from fastq.simulation.paths import PathRequest
 from fastq.simulation.rarity import coarse_atoms
 from fastq.simulation.splitting import NO_FAR_DRAWS, Particles, Splitting, Strides, far_table
 from fastq.simulation.threads import Job
-from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.arrays import Floats, Ints, Words
 from fastq_kernels.simulation import station as kernels
 from fastq_kernels.simulation.station_particles import Question, States, advance_particles, redraw_services
 from fastq_kernels.vectors import LANES
@@ -27,7 +27,7 @@ NO_LIMIT = 2**62
 MOST_PLACES = 2**22
 """In the line of one replication: groups, or tasks if they have a patience."""
 
-_RECORDS = 2**14
+RECORDS = 2**14
 _WAITS_IN_A_STRIDE = 2  # a stride is a fraction of a relaxation time, so more would say little that is new
 
 
@@ -56,7 +56,8 @@ class Station:
 
     @lazy
     def rule(self) -> kernels.Rule:
-        stream, coded, (events, shift) = self.stream, [*self.laws, self.stream.gap], self.stream.alias_table()
+        stream, coded = self.stream, [*self.laws, self.stream.gap]
+        events, shift = alias_table(stream.choices, stream.events)
         services = [(law.mean, min(law.var, 1e100) * self.drain**2, law.low < law.high) for law in self.laws]
         return kernels.Rule(
             *(self.capacity, self.threshold, float(self.timeout), self.buffer, self.room, self.whole, self.servers),
@@ -89,6 +90,12 @@ class Station:
         return request.run(fill, np.empty((request.replications, len(request.times)), np.int64))
 
 
+def new_draws(words: Words) -> kernels.Draws:
+    """With every number used up, so that the kernel starts by drawing more."""
+    gaps, (bits, scratch) = np.empty((kernels.BLOCK, LANES)), np.empty((2, 4 * kernels.BLOCK, LANES), np.int32)
+    return kernels.Draws(words, gaps, bits, scratch, np.array([gaps.size, bits.size // 2]))
+
+
 class _State(Copyable):
     """The arrays of empty stations, each with these leading axes."""
 
@@ -105,8 +112,7 @@ class _State(Copyable):
 
     def _seed(self, rng: np.random.Generator) -> None:
         super()._seed(rng)
-        gaps, (bits, scratch) = np.empty((kernels.BLOCK, LANES)), np.empty((2, 4 * kernels.BLOCK, LANES), np.int32)
-        self.draws = kernels.Draws(self.words, gaps, bits, scratch, np.array([gaps.size, bits.size // 2]))
+        self.draws = new_draws(self.words)
 
     @property
     def arrays(self) -> tuple[Ints, Floats, Floats, Floats, Floats]:
@@ -168,14 +174,14 @@ class StationLanes(_State, Lanes):
     def advance(self, rows: int, observed: bool) -> Iterator[Rows]:
         rule, kind, counts = self._rule, self._kind, self.counts
         rows, stride = (rows, self._stride) if self._controlled else (1, rows * self._stride)
-        motion, records = np.empty((3, rows + 1, LANES)), np.empty((2, _RECORDS + rule.capacity + 1))
+        motion, records = np.empty((3, rows + 1, LANES)), np.empty((2, RECORDS + rule.capacity + 1))
         counts[:, kernels.ROW], self.clocks[:, kernels.TIME :] = 0, 0.0
         for lane in range(LANES):
             while counts[lane, kernels.ROW] < rows:
                 own = counts[lane], self.clocks[lane], self.line[lane], self.busy[lane], self.deadlines[lane]
                 made = kernels.advance(self.rng, self.draws, rule, *own, stride, kind, records, lane, motion)
                 yield Rows([records[0, :made, None]], records[1, :made, None], lane=lane) if made else Rows()
-                if counts[lane, kernels.ROW] < rows and made < _RECORDS:
+                if counts[lane, kernels.ROW] < rows and made < RECORDS:
                     self.make_room(kind >= kernels.WAIT or rule.patience >= 0)
         motion[0, 0], self.works[:] = self.works, motion[0, -1]
         self.clocks[:, kernels.BUSY] /= rule.servers

@@ -13,7 +13,7 @@ BUILDS_ON = {
     "networks": {"batch"},
     "processor_sharing": {"batch"},
     "multi_server": {"semi_markov"},
-    "priority": {"semi_markov"},
+    "priority": {"semi_markov", "multi_server"},
 }
 
 

@@ -17,7 +17,7 @@ from fastq.laws.durations import constant, is_exponential
 from fastq.laws.renewal import RenewalStream
 from fastq.laws.streams import CutStream
 from fastq.models.multi_server.system import System
-from fastq.simulation.arrivals import CodedStream, DrawnArrivals
+from fastq.simulation.arrivals import CodedStream, DrawnArrivals, alias_table
 from fastq.simulation.durations import drawn_stream, duration_table, time_left, two_spreads
 from fastq.simulation.experiment import (
     BOUNDLESS,
@@ -116,7 +116,9 @@ class Simulator:
         )
         flags = (arrivals.is_batched, system.patience is not None, system.whole)
         moments = float(service.mean), arrivals.pace, 0.0 if by_events else arrivals.noise_variance, variance
-        events = (*self.stream.alias_table(), self.stream.moments) if by_events else _NO_EVENTS
+        events = _NO_EVENTS
+        if by_events:
+            events = (*alias_table(self.stream.choices, self.stream.events), self.stream.moments)
         return kernels.Rules(*moments, *flags, system.room, grain, table, NO_FAR_DRAWS, by_events, *events)
 
     @lazy

@@ -5,24 +5,19 @@ delay's follows by multiplying those out. What is listed is taken from the trans
 leaving out the lighter ones costs only speed of convergence, and shows in the error.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from fastq.laws.transforms import Discontinuities
+from fastq.models.semi_markov.jumps import LIGHTEST, Weighted, heaviest, merged, sizes
 from fastq.models.semi_markov.workload import Workload
 from fastq.numerics.convolution import convolve
-from fastq_kernels.arrays import Floats
 
 _MOST_PRODUCTS = 10**7
 _MOST_PRODUCTS_A_STEP = 10**6
-_LIGHTEST = 1e-14
 _WORTHWHILE = 0.01
 """A step that can follow less than this share of the weight is not taken."""
-
-Weighted = tuple[Floats, Floats]
-"""Places, and weights[place, ...]."""
 
 
 def discontinuities(work: Workload, apart: list[int]) -> Discontinuities:
@@ -38,8 +33,8 @@ def discontinuities(work: Workload, apart: list[int]) -> Discontinuities:
 
     def advance(state: Weighted, opening: int, skipped: Sequence[int] = ()) -> Weighted:
         """One more service. The weights are [place, (atom, step), next type]."""
-        places, weights = _heaviest(state, max(_MOST_PRODUCTS_A_STEP // max(width, 1), 1))
-        if _sizes(weights).sum() < _WORTHWHILE * _sizes(state[1]).sum():
+        places, weights = heaviest(state, max(_MOST_PRODUCTS_A_STEP // max(width, 1), 1))
+        if sizes(weights).sum() < _WORTHWHILE * sizes(state[1]).sum():
             return places[:0], weights[:0]
         moved_places, moved_weights = [places[:0]], [weights[:0]]
         for part, (each, law, share) in enumerate(zip(jumps, system.law_of_part, system.part_weights)):
@@ -49,7 +44,7 @@ def discontinuities(work: Workload, apart: list[int]) -> Discontinuities:
                 spread[:, :, 1] += each.steps[:, None, None] * moved[:, 0]
                 moved_places.append((each.places[:, None] + places).ravel())
                 moved_weights.append(spread.reshape(-1, 2, system.types))
-        return _merged(moved_places, moved_weights)
+        return merged(moved_places, moved_weights)
 
     # The work found at a busy server has transform rate v_0 (I - S* T) / s at large s.
     rate = system.rate * scale
@@ -63,7 +58,7 @@ def discontinuities(work: Workload, apart: list[int]) -> Discontinuities:
         # With one constant service the types play no part, however many services there are.
         steps = work.idle.sum() * rate * (services - with_batch) / scale
         return Discontinuities(system.laws[0].low * np.arange(length, dtype=float), work.idle.sum() * services, steps)
-    for n in range(1, int(np.count_nonzero(np.cumsum((services + with_batch)[::-1]) > _LIGHTEST))):
+    for n in range(1, int(np.count_nonzero(np.cumsum((services + with_batch)[::-1]) > LIGHTEST))):
         if products > _MOST_PRODUCTS or not len(plain[0]) + len(opened[0]):
             break
         products += min((len(plain[0]) + len(opened[0])) * width, 2 * _MOST_PRODUCTS_A_STEP) + 2000
@@ -73,26 +68,5 @@ def discontinuities(work: Workload, apart: list[int]) -> Discontinuities:
         found.append((plain[0], plain[1].sum(axis=-1) @ [[0, rate * services[n]], [0, 0]]))
         own = alone or opened
         found.append((own[0], own[1].sum(axis=-1) @ [[services[n], -rate * with_batch[n]], [0, services[n]]]))
-    places, weights = _merged([places for places, _ in found], [weights for _, weights in found])
+    places, weights = merged([places for places, _ in found], [weights for _, weights in found])
     return Discontinuities(places, weights[:, 0].copy(), weights[:, 1] / scale)
-
-
-def _sizes(weights: Floats) -> Floats:
-    width = math.prod(weights.shape[1:])
-    return np.abs(weights).reshape(-1, width) @ np.ones(width)  # far quicker than a sum along a short axis
-
-
-def _heaviest(state: Weighted, most: int) -> Weighted:
-    places, weights = state
-    kept = np.sort(np.argpartition(-_sizes(weights), most)[:most]) if len(places) > most else slice(None)
-    return places[kept], weights[kept]
-
-
-def _merged(all_places: list[Floats], all_weights: list[Floats]) -> Weighted:
-    """Places that differ only by rounding become one."""
-    places, weights = np.concatenate(all_places), np.concatenate(all_weights)
-    order = np.flatnonzero(_sizes(weights) > _LIGHTEST / 100)
-    order = order[np.argsort(places[order])]
-    places, weights = places[order], weights.take(order, axis=0)
-    firsts = np.flatnonzero(np.diff(places, prepend=-1.0) > 1e-13 * places)
-    return (places[firsts], np.add.reduceat(weights, firsts)) if len(places) else (places, weights)

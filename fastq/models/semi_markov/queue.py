@@ -15,7 +15,7 @@ from fastq.errors import ParameterError
 from fastq.laws import CountLaw, as_count
 from fastq.laws.named import Batches, Mixture
 from fastq.laws.positions import named_position
-from fastq.laws.streams import not_a_stream, rate_and_batch
+from fastq.laws.streams import Stream, not_a_stream, rate_and_batch
 from fastq.models.semi_markov.arguments import (
     ServiceTable,
     checked_epoch,
@@ -30,6 +30,8 @@ from fastq.models.semi_markov.limits import SemiMarkovHeavyTraffic
 from fastq.models.semi_markov.short_delay import short_delay
 from fastq.models.semi_markov.simulated import SimulatedSemiMarkovQueue
 from fastq.models.semi_markov.simulator import Simulator
+from fastq.models.semi_markov.stretch import Service, Source
+from fastq.models.semi_markov.stretched_time import BusyPeriod
 from fastq.models.semi_markov.system import System
 from fastq.models.semi_markov.waiting import NumberWaiting
 from fastq.models.semi_markov.workload import Workload
@@ -107,7 +109,7 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
     @property
     def arrivals(self) -> Any:
         """The stream that `rate` and `batch` make."""
-        return Batches(self.rate, self._batch)._stream.as_written()
+        return self._stream.as_written()
 
     @property
     def load(self) -> float:
@@ -149,6 +151,10 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
     def sojourn_time(self, position: str = "random") -> ContinuousDistribution:
         """From a batch's arrival to the end of the service of its "first", its "last" or a "random" task."""
         return self._delay(named_position(position), True)
+
+    def busy_period(self) -> ContinuousDistribution:
+        """From a batch that finds the system empty until it is empty again. It is exact for one type."""
+        return self._busy_period
 
     def wait_probability(self) -> float:
         """The share of the tasks that wait."""
@@ -216,6 +222,22 @@ class SemiMarkovQueue(Model[SimulatedSemiMarkovQueue]):
     @lazy
     def _lengths(self) -> Lengths:
         return Lengths(self._chain)
+
+    @lazy
+    def _busy_period(self) -> ContinuousDistribution:
+        system = self._system
+        if system.types > 1:
+            raise ParameterError(f"busy_period() is exact for one type, and there are {system.types}. Use simulate().")
+        system.require_stable()
+        ordinary, opening = (system.laws[place] for place in system.law_of[[0, -1], 0, 0])
+        if not (ordinary.mean or opening.mean):
+            return point_mass(0.0)
+        source = Source(self._stream, ordinary)
+        return BusyPeriod([source], 1 - system.load, None if opening is ordinary else Service(opening))
+
+    @property
+    def _stream(self) -> Stream:
+        return Batches(self.rate, self._batch)._stream
 
     @lazy
     def _simulator(self) -> Simulator:

@@ -8,6 +8,7 @@ from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.laws.positions import named_position
 from fastq.models.semi_markov.arguments import checked_epoch
 from fastq.models.semi_markov.simulator import Delays, Lengths
+from fastq.simulation.classes import BusyPeriods
 from fastq.simulation.view import SimulatedView
 from fastq_kernels.arrays import Floats
 
@@ -50,6 +51,10 @@ class SimulatedSemiMarkovQueue(SimulatedView):
         """The same, to the end of that service."""
         return self._law(self._delays(named_position(position), True))
 
+    def busy_period(self) -> SimulatedDuration:
+        """From a batch that finds the system empty until it is empty again. For this, an event is a batch's arrival."""
+        return self._law(self._busy_periods())
+
     def wait_probability(self) -> Estimate:
         """The share of the tasks that wait."""
         return self._share_above_zero(self._delays("random", False))
@@ -69,6 +74,11 @@ class SimulatedSemiMarkovQueue(SimulatedView):
     def type_probabilities(self) -> Floats:
         """The share of the departures, by next type."""
         return self._numbers(self._lengths(False, None, False), _by_type)
+
+    @remembered
+    def _busy_periods(self) -> BusyPeriods:
+        self._model._require_steady_state()
+        return self._model._simulator.busy_periods(self._model._stream)
 
     @remembered
     def _delays(self, position: str, served: bool) -> Delays:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from fastq._value import lazy
-from fastq.laws import DurationLaw
+from fastq.laws import DurationLaw, Stream
+from fastq.laws.durations import MixedDuration
 from fastq.models.semi_markov.limits import deviations
 from fastq.models.semi_markov.system import System
 from fastq.numerics.arrays import totals_at
 from fastq.numerics.markov import cyclic_classes
 from fastq.simulation.arrivals import DrawnArrivals
+from fastq.simulation.classes import BusyPeriods, Classes
 from fastq.simulation.durations import Atoms, count_atoms, duration_table
 from fastq.simulation.events import event_table, lane_state
 from fastq.simulation.experiment import (
@@ -74,6 +76,20 @@ class Simulator:
             moments = np.column_stack([np.tile(bias, len(system.chances)), means, squares - means**2])
         coded = len(laws) - 1, arrivals.pace, arrivals.noise_variance, arrivals.is_batched, duration_table(laws)
         return kernels.Rules(*coded, system.law_of.reshape(rows.shape), len(system.laws), moments, NO_FAR_DRAWS)
+
+    def busy_periods(self, stream: Stream) -> BusyPeriods:
+        system, types = self.system, np.arange(self.system.types)
+        laws, chances = (each.reshape(-1, system.types) for each in (system.law_of, system.chances))
+        moves = [(np.column_stack([law, types]), row) for law, row in zip(laws, chances)]
+        shares = np.bincount(system.law_of[0].ravel(), (system.shares[:, None] * system.chances[0]).ravel())
+        marginal = MixedDuration(shares.astype(float), system.laws[: len(shares)])
+        opening = system.types * (len(system.chances) - 1)
+        experiment = BusyPeriods(Classes([stream], [marginal], 1), 1 - system.load, system.laws, moves, opening)
+        others = Delays(self, "random", False)  # its time scales know of the types and of the opening service
+        experiment.relaxation = max(experiment.relaxation, others.relaxation / (1 + self.batch_mean))
+        experiment.rare, experiment.moments = max(experiment.rare, others.rare), min(experiment.moments, others.moments)
+        experiment.rarities, experiment.doubt = others.rarities, others.doubt
+        return experiment
 
     def arrivals_in(self, rng: np.random.Generator, times: Floats) -> Floats:
         """The tasks that arrive in each of these times."""
