@@ -135,7 +135,8 @@ class BusyPeriods(ClassExperiment):
     ) -> None:
         super().__init__(classes, 1, spare)
         self.scales = [min((law.mean for law in laws if law.mean), default=1.0)]
-        self.rare = max(self.rare, self.relaxation)
+        # Much of the mean is in periods as long as the relaxation, so the spread is known only after many of those.
+        self.rare, self.fewest = max(self.rare, self.relaxation), 1000 * self.relaxation
         moments = np.array([(law.mean, min(law.moment(2), 1e4 * law.mean**2)) for law in laws])
         means, squares = np.array([chances @ moments[rows[:, 0]] for rows, chances in moves]).T
         services = np.vstack([np.column_stack([means, squares - means**2]), classes.services[:1]])

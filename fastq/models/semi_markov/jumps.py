@@ -11,11 +11,11 @@ import numpy as np
 
 from fastq._late import special
 from fastq.laws.transforms import DurationTransform
-from fastq_kernels.arrays import Floats
+from fastq_kernels.arrays import Floats, Ints
 
 LIGHTEST = 1e-14
-_MOST_PRODUCTS = 4 * 10**6
-_MOST_PRODUCTS_A_STEP = 4 * 10**5
+_MOST_PRODUCTS = 3 * 10**6
+_MOST_PRODUCTS_A_STEP = 2 * 10**5
 _STEP_COST = 1300
 """In products: what numpy's calls cost on the shortest lists."""
 
@@ -51,18 +51,17 @@ class Jumps(NamedTuple):
 
     def plus(self, other: "Jumps") -> "Jumps":
         """Of the sum of two independent times: atoms multiply, and a step is moved by each atom of the other."""
-        short, long = sorted((self, other), key=lambda each: len(each.places))
-        places, weights, lost = long.lightened(max(_MOST_PRODUCTS_A_STEP // max(len(short.places), 1), 1))
-        products = short.weights[:, None, :1] * weights
-        products[:, :, 1] += np.outer(short.weights[:, 1], weights[:, 0])
-        sums = merged([(short.places[:, None] + places).ravel()], [products.reshape(-1, 2)])
-        return Jumps(*sums, max(lost * short.weights[:, 0].sum(), short.lost * long.weights[:, 0].sum()))
-
-    def lightened(self, most: int) -> "Jumps":
-        if len(self.places) <= most:
-            return self
-        places, weights = heaviest((self.places, self.weights), most)
-        return Jumps(places, weights, max(self.lost, min(sizes(weights).min(), self.weights[:, 0].max())))
+        left, right, cut = _heaviest_pairs(sizes(self.weights), sizes(other.weights))
+        products = self.weights[left, :1] * other.weights[right]
+        products[:, 1] += self.weights[left, 1] * other.weights[right, 0]
+        places, weights = merged([self.places[left] + other.places[right]], [products])
+        own, others = self.weights[:, 0], other.weights[:, 0]
+        # On a lattice many products fall on one place, and more so among those that were cut than among the rest.
+        meeting = min((len(left) / max(len(places), 1)) ** 2, len(own), len(others))
+        dropped = min(cut * meeting, own.max(initial=0.0), others.max(initial=0.0))
+        return Jumps(
+            places, weights, max(dropped, self.lost * others.max(initial=0.0), other.lost * own.max(initial=0.0))
+        )
 
     def repeated(self, chances: Floats) -> "Jumps":
         """Of a sum of n such times, with `chances[n]`."""
@@ -92,7 +91,7 @@ class Jumps(NamedTuple):
             return Jumps(times, weights * chances[:, None])
 
         if len(work.places) == 1 and not work.weights[0, 1]:
-            counts = np.arange(1.0, max(_MOST_PRODUCTS_A_STEP // 2 // len(weighed.places), 2))[:, None]
+            counts = np.arange(1.0, max(_MOST_PRODUCTS_A_STEP // len(weighed.places), 2))[:, None]
             times = (weighed.places + counts * work.places[0]).ravel()
             weights = (work.weights[0, 0] ** counts)[:, :, None] * weighed.weights
             terms.append((1.0, cleared(counts.repeat(len(weighed.places)), times, weights.reshape(-1, 2))))
@@ -121,6 +120,18 @@ class Jumps(NamedTuple):
         while products < _MOST_PRODUCTS and len(start.places):
             products += min(len(start.places) * len(self.places), _MOST_PRODUCTS_A_STEP) + _STEP_COST
             yield (start := start.plus(self))
+
+
+def _heaviest_pairs(first: Floats, second: Floats) -> tuple[Ints, Ints, float]:
+    """As many pairs of places as a step may take, and the product of sizes under which the rest were cut."""
+    if len(first) * len(second) <= _MOST_PRODUCTS_A_STEP:
+        return *np.divmod(np.arange(len(first) * len(second)), len(second) or 1), 0.0
+    order, cut = np.argsort(-second), LIGHTEST
+    falling = -second[order]
+    while (counts := np.searchsorted(falling, -cut / np.maximum(first, 1e-200))).sum() > _MOST_PRODUCTS_A_STEP:
+        cut *= 4
+    ranks = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(np.arange(len(first)), counts), order[ranks], cut
 
 
 def sizes(weights: Floats) -> Floats:

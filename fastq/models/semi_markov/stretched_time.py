@@ -30,7 +30,7 @@ def tolerance_at(spare: float) -> float:
 
 def is_cheap(part: DurationTransform) -> bool:
     """Whether its transform has a short formula."""
-    law = part.law.law if isinstance(part.law, MovedDuration) else part.law
+    law: Any = part.law.law if isinstance(part.law, MovedDuration) else part.law
     return (
         len(law.values) <= 50 if isinstance(part, AtomTransform) else isinstance(law, GammaDuration | UniformDuration)
     )
