@@ -176,7 +176,8 @@ class Caution(NamedTuple):
 
     def chance(self, tail: float, residuals: Floats, level: float) -> Interval:
         """The error of a cdf whose nearer end is `tail` away."""
-        return Spread(0.0, residuals * self._widening(0.7), tail * (self.rare + self.missed), (-1, 1)).interval(level)
+        unseen = tail * (self.rare + self.missed) + math.sqrt(tail) * self.fitted**2 / 20
+        return Spread(0.0, residuals * self._widening(0.7), unseen, (-1, 1)).interval(level)
 
     def _widening(self, most: float) -> float:
         return 1 + most * math.sqrt(self.fitted)
