@@ -71,4 +71,4 @@ def markdown() -> str:
 def _returned_view(function: Any) -> type | None:
     kind = function.__annotations__.get("return") if inspect.isfunction(function) else None
     kind = inspect.unwrap(function).__globals__.get(kind) if isinstance(kind, str) else kind
-    return kind if isinstance(kind, type) and issubclass(kind, View) else None
+    return kind if isinstance(kind, type) and issubclass(kind, View) and kind is not View else None

@@ -150,3 +150,18 @@ def test_semi_markov_queue():
 
     covariances = 0.25 * 0.8 / (1 - 0.8)
     assert queue.heavy_traffic().scaled_mean == close((5 / 2 + 1.5) / 2 + covariances)
+
+
+def test_renewal():
+    queue = fq.Queue(fq.Renewal(1, batch=2), fq.Exponential(1), servers=3)
+    r = np.divide(*queue.number_in_system("batch_arrival").pmf([61, 60]))
+    assert r**-2 * np.exp(-3 * (1 - r)) == close(1)
+    assert queue.kingman_limit().waiting_time().mean() == close((0 + 2 * 1) / (2 * (3 - 2)) / 3)
+
+
+def test_priorities():
+    rates, means, e = np.array([0.2, 0.1, 0.3]), np.array([1, 2, 0.5]), 0.7
+    lost = rates * (1 - np.exp(-e * means))
+    s = e - lost[0]
+    wait = fq.PriorityQueue(rates, means).waiting_time(1)
+    assert wait.lst(s) == close(((1 - rates @ means) * e + lost[2]) / (s - lost[1]))

@@ -61,8 +61,6 @@ class PriorityQueue(Model[SimulatedPriorityQueue]):
         preemptive: bool = False,
     ) -> None:
         given = check.sequence("arrivals", arrivals, "streams, one for each class")
-        if not given:
-            raise ParameterError("arrivals is empty. Give a rate or a stream for each class, most urgent first.")
         servers = check.integer("servers", servers, 1)
         for name, count, most in (("classes", len(given), MOST_CLASSES), ("servers", servers, MOST_SERVERS)):
             if count > most:
