@@ -1,13 +1,13 @@
 """Run jobs on threads, in a way that Ctrl-C can stop."""
 
 import os
-import threading
-from collections.abc import Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from typing import TypeVar
 
 from fastq import _checks as check
 from fastq.errors import ParameterError
+from fastq_kernels.interrupts import on_threads
 from fastq_sweeps.cores import available_cores
 
 T = TypeVar("T")
@@ -33,27 +33,21 @@ def thread_count(n_jobs: int = -1) -> int:
 
 def run_jobs(jobs: Sequence[Job[T]], n_jobs: int = -1) -> list[T]:
     """The jobs' results in order. Each job has its own random stream, so the number of threads changes nothing."""
-    stop = threading.Event()
+    waiting = deque(enumerate(jobs))
+    results: dict[int, T] = {}
 
-    def finish(job: Job[T]) -> Any:
-        try:
-            while not stop.is_set():
-                next(job)
-        except StopIteration as end:
-            return end.value
-        # An exception would tie the thread into a cycle, and Python drops a Ctrl-C that lands as that is collected.
-        return None
+    def work(stopped: Callable[[], bool]) -> None:
+        while not stopped():
+            try:
+                number, job = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                while not stopped():
+                    next(job)
+            except StopIteration as end:
+                results[number] = end.value
 
     # Even one job gets a thread, for the reason that `off_main_thread` gives.
-    threads = min(thread_count(n_jobs), len(jobs)) if len(jobs) > 1 else 1
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            futures = [pool.submit(finish, job) for job in jobs]
-            while True:
-                done, running = wait(futures, 0.2, "FIRST_EXCEPTION")  # without a timeout Windows ignores Ctrl-C
-                for future in done:
-                    future.result()
-                if not running:
-                    return [future.result() for future in futures]
-        finally:
-            stop.set()
+    on_threads(work, min(thread_count(n_jobs), len(jobs)) if len(jobs) > 1 else 1)
+    return [results[number] for number in range(len(jobs))]

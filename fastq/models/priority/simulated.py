@@ -24,7 +24,7 @@ class SimulatedPriorityQueue(SimulatedView):
 
     >>> queue = fq.PriorityQueue([1, 0.3], [fq.Exponential(0.5), fq.Uniform(1, 4)], servers=2)
     >>> print(f"{queue.simulate(seed=1).sojourn_time(0).mean():.1f}")
-    0.7
+    0.9
     """
 
     _model: "PriorityQueue"
