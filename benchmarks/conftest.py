@@ -77,7 +77,7 @@ def race(benchmark, record):
 def pytest_terminal_summary(terminalreporter, config):
     terminalreporter.section("ratios")
     for row in ROWS:
-        times = "" if row["ours"] is None else f" [{row['ours'] * 1e3:.4g} ms, {row['theirs'] * 1e3:.4g} ms]"
+        times = "".join(f" [{row[side] * 1e3:.4g} ms]" for side in ("ours", "theirs") if row[side] is not None)
         verdict = "ok   " if row["met"] else "SHORT"
         terminalreporter.line(f"{verdict} {row['ratio']:9.2f} {row['goal']:8} {row['work']} | {row['against']}{times}")
     if path := config.getoption("--ratios", None):
