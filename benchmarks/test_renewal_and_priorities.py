@@ -93,7 +93,9 @@ def test_a_priority_law_against_line(race):
         return fq.PriorityQueue([0.4, 0.4], fq.Erlang(2, 1)).sojourn_time(1).cdf(times)
 
     def theirs():
-        return np.ravel(solve(stream, [np.matrix([[1.0, 0]])] * 2, [stages] * 2, "stDistr", list(times), "classes", [1]))
+        return np.ravel(
+            solve(stream, [np.matrix([[1.0, 0]])] * 2, [stages] * 2, "stDistr", list(times), "classes", [1])
+        )
 
     race("a later class's sojourn, cdf at 20 times", ours, "LINE's BuTools", theirs, at_least=100, atol=1e-2)
 

@@ -43,6 +43,9 @@ _MOST_STRIDES = 32
 _MOST_KNOTS, _MOST_STALLED = 160, 12
 _MEMORY = 0.85
 """The share of what the climb has seen that it keeps from one round to the next."""
+_PACES, _SHORTFALL = (0.1, 0.5, 2.0), 2.0
+"""Relaxation times in a round of the climb. A fast one can outrun the weights and take the tail for steeper than it is.
+So if the top knot turns out this many e-folds too shallow, the climb begins again at the next pace."""
 _STEEPEST = 1.5
 """The most by which the logarithm of r may change from one cell to the next. More is noise."""
 _STRIDE_SECONDS, _STEP_SECONDS = 1e-8, 6e-5
@@ -78,14 +81,18 @@ class Ensemble:
         self._crowd = 2 if tail and tail > 5e-3 else 4
         """The copies in a cell."""
         self._relaxation = max(splitting.relaxation, _SHORTEST_RELAXATION)
+        self.events = 0.0
+        self._start()
+
+    def _start(self) -> None:
         self._set_epoch(self._relaxation / _EPOCHS)
-        self._particles = splitting.start(rng)
+        self._particles = self._splitting.start(self._rng)
         self._knots, self._controlled = np.zeros(1), True
         self._weights, self._levels, self._cells = np.ones((1, LANES)), np.zeros((1, LANES)), np.zeros((1, LANES), int)
         self._widen(4 * self._crowd)
         self.slope, self.depth = 0.0, 0.0
         """At the top, the slope and the fall of the logarithm of the level's tail."""
-        self.events, self.sums = 0.0, self._new_sums()
+        self.sums = self._new_sums()
 
     def _set_epoch(self, length: float) -> None:
         """Taylor's two terms hold better over a short stride, and a long relaxation time can afford more of them."""
@@ -133,6 +140,22 @@ class Ensemble:
     def settle(self, budget: float, report: Callable[[float], None]) -> Job[bool]:
         """Find the knots, and forget the start. False if the budget of events does not reach."""
         self._report = report
+        for pace in _PACES:
+            if (promised := (yield from self._climb(pace, budget))) is None:
+                return False
+            warm_up = self._epochs(max(self._crowd / 2, self.depth / 2 * self._splitting.hidden))
+            if self.events + (warm_up + self.fewest_epochs) * self.epoch_events > budget:
+                return False
+            yield from self._run(warm_up, sums := self._new_sums(), observed=False)
+            flows = sums.flows.sum(axis=0)
+            if flows[-1, 0] * balance(flows)[-1] < math.exp(_SHORTFALL - promised) or pace == _PACES[-1]:
+                break
+            self._start()
+        self.sums = self._new_sums()
+        return True
+
+    def _climb(self, pace: float, budget: float) -> Generator[None, None, float | None]:
+        """Lay knots up the tail, in rounds of `pace` relaxation times. Gives its depth, or None past the budget."""
         last = yield from self._run(_EPOCHS, self._new_sums(), observed=False)
         variance = max(last.variance.mean() / self._stride, self._splitting.motion)
         spread = 1.5 * math.sqrt(variance * self._stride)
@@ -141,8 +164,8 @@ class Ensemble:
         # One round's noise can overstate the depth, and a climb that ends early ruins the top: hence three.
         while deep < 3 and stalled < _MOST_STALLED:
             if self.events > budget / 2:
-                return False
-            yield from self._run(max(self._epochs(0.1), 2), sums, observed=self._tail is None)
+                return None
+            yield from self._run(max(self._epochs(pace), 2), sums, observed=self._tail is None)
             falls, wanted = self._survey(sums)
             reached, self.depth = len(falls) - 1, float(falls[-1])
             stalled, top = (0, reached) if reached > top else (stalled + 1, top)
@@ -161,12 +184,7 @@ class Ensemble:
                 self._lay(self._final_knots(falls[: int(np.searchsorted(falls, wanted)) + 2]))
             elif self.depth < wanted + 1 and len(self._knots) < min(reached + 4, _MOST_KNOTS):
                 sums = self._extended(sums, reached + 4 - len(self._knots), spread)
-        warm_up = max(self._crowd / 2, self.depth / 2 * self._splitting.hidden)
-        if self.events + (self._epochs(warm_up) + self.fewest_epochs) * self.epoch_events > budget:
-            return False
-        yield from self._run(self._epochs(warm_up), self._new_sums(), observed=False)
-        self.sums = self._new_sums()
-        return True
+        return wanted if deep == 3 else 0.0
 
     def misses_jumps(self, epochs: float) -> bool:
         """Whether the tail may rest on single inputs that are too rare to have been drawn.

@@ -100,3 +100,10 @@ def test_far_draws_have_the_law_of_the_tail(service):
     x = np.interp(grid := np.linspace(0.01, 20, 500), falls, values)
     tails = law.sf(values[:1]) * np.exp(-grid)
     assert (law.sf(x * (1 + 1e-3)) <= tails * 1.001).all() and (law.sf(x * (1 - 1e-3)) >= tails * 0.999).all()
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_a_climb_that_outruns_its_weights_begins_again(seed):
+    queue = fq.SemiMarkovQueue(0.85, service=1)
+    far = queue.simulate(5 * 10**7, seed, precision=0.05, statistic=1 - 1e-8).waiting_time().isf(1e-8)
+    assert far == pytest.approx(queue.waiting_time().isf(1e-8), rel=0.05)
