@@ -3,6 +3,7 @@ import math
 import os
 import signal
 import time
+import types
 import warnings
 
 import numpy as np
@@ -44,7 +45,9 @@ def test_seeds_depend_on_values_alone():
     grid = {"n": range(300), "p": [0.2, 0.5]}
     table = fq.sweep(drawn, grid, n_jobs=1)
     assert table["given"].is_unique
-    pd.testing.assert_frame_equal(table, fq.sweep(drawn, grid, n_jobs=2), check_exact=True)
+    # Ciw installs a package named `tests`, which hides this module from a worker. A copy is sent by value.
+    copy = types.FunctionType(drawn.__code__, globals())
+    pd.testing.assert_frame_equal(table, fq.sweep(copy, grid, n_jobs=2), check_exact=True)
     assert fq.sweep(drawn, {"p": [0.5], "n": [7.0]}, n_jobs=1)["given"][0] == table["given"][15]
     assert not set(fq.sweep(drawn, grid, n_jobs=1, seed=1)["given"]) & set(table["given"])
 
