@@ -14,6 +14,7 @@ from fastq.errors import ParameterError
 from fastq.laws import counts, durations
 from fastq.laws.counts import LARGEST_COUNT, CountLaw
 from fastq.laws.durations import DurationLaw
+from fastq.laws.rates import Periodic, Piecewise
 from fastq.laws.streams import Stream, batches_stream
 from fastq_kernels.arrays import Floats
 
@@ -208,16 +209,21 @@ class Mixture(Variate):
 
 
 class Batches(Law):
-    """A Poisson stream of batches, `rate` of them per unit time, whose `size` is a count. Empty batches do nothing."""
+    """A Poisson stream of batches, `rate` of them per unit time, whose `size` is a count. Empty batches do nothing.
 
-    rate: float
+    For a `MultiServerQueue` the rate may be a `Piecewise` or a `Periodic`.
+    """
+
+    rate: Any
     size: Any
     _stream: Stream
+    """If the rate varies, that of one batch per unit time."""
 
-    def __init__(self, rate: float, size: CountLike) -> None:
-        rate, law = check.number("rate", rate, 0, 1e290), counts.as_count("size", size)
-        self._define(rate=rate, size=law)
-        self.__dict__["_stream"] = batches_stream(self, rate, law)
+    def __init__(self, rate: "float | Piecewise | Periodic", size: CountLike) -> None:
+        varies = isinstance(rate, Piecewise | Periodic)
+        steady, law = 1.0 if varies else check.number("rate", rate, 0, 1e290), counts.as_count("size", size)
+        self._define(rate=rate if varies else steady, size=law)
+        self.__dict__.update(_varies=varies, _stream=batches_stream(self, steady, law))
 
 
 def _one_chance_each(probabilities: ArrayLike, other: str, length: int) -> list[float]:

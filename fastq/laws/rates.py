@@ -4,7 +4,7 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,9 @@ from fastq._value import Checked, Law
 from fastq.errors import ParameterError, TooLargeError
 from fastq.laws.streams import not_a_stream
 from fastq_kernels.arrays import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 HIGHEST_RATE = 1e100
 MOST_HARMONICS = 1000
@@ -69,28 +72,28 @@ class WaveRate(RateLaw):
     """The real part of a polynomial in exp(2 pi i t / period), lowest power first."""
 
     def __init__(self, coefficients: Any, period: float) -> None:
-        self._coefficients, self._period = coefficients, period
+        self.coefficients, self.period = coefficients, period
         self.long_run = float(coefficients[0].real)
         self.longest_panel = period / (2 * (len(coefficients) - 1))
 
     def at(self, offsets: Floats, origin: float = 0.0) -> Floats:
-        turns = (math.fmod(origin, self._period) + np.fmod(offsets, self._period)) / self._period
+        turns = (math.fmod(origin, self.period) + np.fmod(offsets, self.period)) / self.period
         return np.maximum(self._derivative(2 * np.pi * turns, 0), 0.0)
 
     def _derivative(self, angles: Floats, order: int) -> Floats:
-        factors = (1j * np.arange(len(self._coefficients))) ** order
-        return np.polynomial.polynomial.polyval(np.exp(1j * angles), self._coefficients * factors).real
+        factors = (1j * np.arange(len(self.coefficients))) ** order
+        return np.polynomial.polynomial.polyval(np.exp(1j * angles), self.coefficients * factors).real
 
     def lowest(self) -> tuple[float, float]:
         """The time and value of the minimum: Newton's method from every dip on a fine grid."""
-        angles, spacing = np.linspace(0, 2 * np.pi, 32 * len(self._coefficients), endpoint=False, retstep=True)
+        angles, spacing = np.linspace(0, 2 * np.pi, 32 * len(self.coefficients), endpoint=False, retstep=True)
         values = self._derivative(angles, 0)
         dips = angles[(values <= np.roll(values, 1)) & (values <= np.roll(values, -1))]
         for _ in range(12):
             slope, bend = self._derivative(dips, 1), self._derivative(dips, 2)
             dips = dips - np.clip(slope / np.where(bend > 0, bend, np.inf), -spacing, spacing)
         angles, values = np.append(angles, dips), np.append(values, self._derivative(dips, 0))
-        return float(angles[values.argmin()] / (2 * np.pi) % 1 * self._period), float(values.min())
+        return float(angles[values.argmin()] / (2 * np.pi) % 1 * self.period), float(values.min())
 
 
 class FunctionRate(RateLaw):
@@ -131,6 +134,7 @@ class Periodic(Law):
     cos: list[float]
     sin: list[float]
     period: float
+    _varies = True
 
     def __init__(self, mean: float, cos: ArrayLike = (), sin: ArrayLike = (), period: float = 2 * math.pi) -> None:
         self._define(
@@ -157,7 +161,7 @@ class Periodic(Law):
 
 
 class Piecewise(Law):
-    """The rate `rates[i]` from `times[i]` on. It is 0 before `times[0]`.
+    """The rate, or the number of servers, `rates[i]` from `times[i]` on. It is 0 before `times[0]`.
 
     >>> burst = fq.Piecewise([0, 5], [4, 0])
     >>> print(fq.InfiniteServerQueue(rate=burst, batch=1, service=1).number_in_system(t=7).pmf(0))
@@ -166,6 +170,7 @@ class Piecewise(Law):
 
     times: list[float]
     rates: list[float]
+    _varies = True
 
     def __init__(self, times: ArrayLike, rates: ArrayLike) -> None:
         starts, levels = check.vector("times", times), check.vector("rates", rates, 0)
@@ -182,6 +187,21 @@ class Piecewise(Law):
                 "Sort them with their rates, and give each time once."
             )
         self._define(times=starts.tolist(), rates=levels.tolist())
+
+    @classmethod
+    def from_counts(cls, counts: "pd.Series", every: float | None = None, *, unit: str = "minutes") -> "Piecewise":
+        """The rate of a forecast: a pandas column of the tasks in each interval, indexed by its start.
+
+        Times of day and dates count from the first midnight, in "seconds", "minutes" or "hours". An interval lasts
+        `every`, or else until the next starts, and the rate is 0 outside them all.
+
+        >>> import pandas as pd
+        >>> fq.Piecewise.from_counts(pd.Series({"08:00": 60, "08:30": 90}))
+        Piecewise(times=[480.0, 510.0, 540.0], rates=[2.0, 3.0, 0.0])
+        """
+        from fastq.laws.forecasts import steps_of
+
+        return cls(*steps_of(counts, every, unit))
 
     def _rate(self) -> RateLaw:
         return StepRate(np.array(self._arguments["times"]), np.array(self._arguments["rates"]))

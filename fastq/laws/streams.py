@@ -170,6 +170,11 @@ def rate_and_batch(arrivals: Any, rate: Any, batch: Any) -> tuple[Any, Any]:
     return as_batches(stream) if stream.task_rate else (0.0, 1)
 
 
+def varies(value: Any) -> bool:
+    """Whether it is a law that changes over time."""
+    return isinstance(value, Law) and getattr(value, "_varies", False)
+
+
 def as_arrivals(name: str, value: Any, forms: str = "") -> Arrivals:
     """Check anything that may stand for a stream. `forms` are those that the caller takes beside the Poisson ones."""
     if type(value) is float:
@@ -185,13 +190,18 @@ def as_arrivals(name: str, value: Any, forms: str = "") -> Arrivals:
         return value
     if isinstance(value, numbers.Real):
         return as_arrivals(name, check.number(name, value))
+    if varies(value):
+        raise ParameterError(
+            f"{name} changes over time, which this model does not take. MultiServerQueue does, with during(); so does "
+            "InfiniteServerQueue, as its rate. Or give a constant rate."
+        )
     if hasattr(value, "_stream"):
         return value._stream
     if (mapping := check.as_mapping(name, value)) is not value:
         if list(mapping) == list(range(len(mapping))) and check.number(f"{name}[0]", mapping.get(0, 0)) > 0:
             raise ParameterError(
                 f"{name} is a pandas column whose row numbers, from 0, would be taken for batch sizes. If it holds a "
-                "rate for each interval, give one rate at a time. For rates by batch size, index it by sizes from 1."
+                "rate for each interval, give a Piecewise. For rates by batch size, index it by sizes from 1."
             )
         return as_arrivals(name, mapping)
     raise ParameterError(
@@ -209,7 +219,7 @@ def as_stream(name: str, value: Any) -> Stream:
 
 def not_a_stream(name: str, value: T) -> T:
     """For an argument that stands for the arrivals as a rate or a count: another kind of stream says where it goes."""
-    if isinstance(value, Law) and hasattr(value, "_stream"):
+    if isinstance(value, Law) and (hasattr(value, "_stream") or varies(value)):
         as_stream(name, value)
     return value
 

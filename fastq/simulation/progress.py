@@ -8,11 +8,10 @@ from contextlib import ExitStack, contextmanager
 from fastq_sweeps.progress import progress_bar
 
 _PATIENCE = 2.0
-_MILLION = 10**6
 
 
 @contextmanager
-def progress_of(events: float) -> Iterator[Callable[[float], None]]:
+def progress_of(events: float, what: str = "million events", unit: int = 10**6) -> Iterator[Callable[[float], None]]:
     """Gives a function that any thread may call with further events done. The clock starts after compilation."""
     lock, done, first = threading.Lock(), 0.0, 0.0
     advance: Callable[[int], None] | None = None
@@ -20,13 +19,11 @@ def progress_of(events: float) -> Iterator[Callable[[float], None]]:
     def report(more: float) -> None:
         nonlocal done, first, advance
         with lock:
-            before, done, first = int(done / _MILLION), done + more, first or time.monotonic()
+            before, done, first = int(done / unit), done + more, first or time.monotonic()
             if advance is not None:
-                advance(int(done / _MILLION) - before)
+                advance(int(done / unit) - before)
             elif time.monotonic() > first + _PATIENCE:
-                advance = stack.enter_context(
-                    progress_bar("million events", int(events / _MILLION) + 1, int(done / _MILLION))
-                )
+                advance = stack.enter_context(progress_bar(what, int(events / unit) + 1, int(done / unit)))
 
     with ExitStack() as stack:
         yield report

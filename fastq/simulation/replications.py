@@ -130,7 +130,8 @@ class Outcome:
         longest = max(tally.totals.shape[1] for tally in tallies)
         totals = [np.pad(tally.totals, ((0, 0), (0, longest - tally.totals.shape[1]), (0, 0))) for tally in tallies]
         plain, taken_off = self._corrected(totals, which)
-        return pooled_law(tallies, plain, taken_off, self._caution(bool(taken_off.any())), self._experiment)
+        caution, experiment = self._caution(bool(taken_off.any())), self._experiment
+        return pooled_law(tallies, plain, taken_off, caution, experiment.floor, experiment.highest)
 
     def numbers(self, formula: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`formula` of the weighted means of the sums, number 0 left out; and its residuals, by the jackknife."""

@@ -9,7 +9,6 @@ from fastq.distributions.estimate import Caution
 from fastq.distributions.simulated import Bins, Evidence, Simulated, SimulatedCount, SimulatedDuration
 from fastq.errors import AccuracyError
 from fastq.numerics.arrays import totals_at
-from fastq.simulation.experiment import Experiment
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation import histograms as layout
 from fastq_kernels.simulation.histograms import EXACT_COUNTS, MOMENTS
@@ -62,12 +61,12 @@ def _grown(table: Floats, rows: int) -> Floats:
 
 
 def pooled_law(
-    tallies: Sequence[Tally], totals: Floats, taken_off: Floats, caution: Caution, experiment: Experiment
+    tallies: Sequence[Tally], totals: Floats, taken_off: Floats, caution: Caution, floor: int, most: float
 ) -> Simulated:
     """The law of the samples, corrected by the controls.
 
     `totals` and `taken_off` are [replication, k]. A band's correction is shared among its bins in proportion, so the
-    result is a law.
+    result is a law. The samples are the values less `floor`, and no value can pass `most`.
     """
     places, weights, lowest, centres, highest = pooled_bins(tallies)
     if not len(places):
@@ -83,7 +82,7 @@ def pooled_law(
     squares = second - 2 * mean * first + mean * mean * weight
     variance = squares.mean() if lowest[0] < highest[-1] else 0.0
     # Until some replications have seen a scarce measure, what one spell would add stands in for their spread.
-    floor, unit = experiment.floor, 1.0 if tallies[0].exact else 128 * tallies[0].shift
+    unit = 1.0 if tallies[0].exact else 128 * tallies[0].shift
     least = caution.spell * unit if np.count_nonzero(totals[:, 1]) < len(totals) / 2 and not floor else 0.0
     moments = (
         caution.mean(mean, first - mean * weight, floor, least=least),
@@ -92,7 +91,7 @@ def pooled_law(
     bins = Bins(lowest + floor, corrected, centres + floor, highest + floor)
     by_replication = partial(_by_replication, tallies, places, shares, bands, taken_off)
     samples = sum(tally.samples for tally in tallies)
-    evidence = Evidence(by_replication, partial(_last_bins, tallies, places), samples, experiment.highest)
+    evidence = Evidence(by_replication, partial(_last_bins, tallies, places), samples, most)
     return (SimulatedCount if tallies[0].exact else SimulatedDuration)(bins, moments, evidence, caution)
 
 

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 from fractions import Fraction
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -111,8 +110,7 @@ def test_tallies_keep_the_mean_and_the_quantiles_of_wide_samples():
     for scale, values in ((None, np.floor(samples)), (1e7, samples)):
         tally = Tally(scale)
         tally.add(values)
-        unbounded = SimpleNamespace(floor=0, highest=math.inf)
-        law = pooled_law([tally], tally.totals[0].T, 0 * tally.totals[0].T, Caution(), unbounded)
+        law = pooled_law([tally], tally.totals[0].T, 0 * tally.totals[0].T, Caution(), 0, math.inf)
         assert_allclose(law.mean(), values.mean(), rtol=1e-12)
         assert_allclose(law.ppf([0.3, 0.99]), np.quantile(values, [0.3, 0.99]), rtol=1e-3)
         assert law.support() == (values.min(), values.max())

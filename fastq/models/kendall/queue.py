@@ -3,23 +3,28 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 import fastq
 from fastq import _checks as check
 from fastq._types import ArrivalsLike, DurationBySize, DurationLike, Seed
-from fastq._value import Model, View
+from fastq._value import Model, View, lazy
 from fastq.distributions import ContinuousDistribution, CountDistribution
 from fastq.errors import ParameterError
 from fastq.laws import as_duration, by_size
 from fastq.laws.correlated import OTHER_FORMS
 from fastq.laws.durations import is_exponential
-from fastq.laws.streams import Arrivals, as_arrivals
+from fastq.laws.rates import Periodic, Piecewise
+from fastq.laws.streams import as_arrivals, varies
 from fastq.models.kendall.families import answer, families
 from fastq.models.kendall.simulated import SimulatedQueue
 from fastq_kernels.arrays import Ints
+
+if TYPE_CHECKING:
+    from fastq.models.multi_server import MultiServerQueue
+    from fastq.models.multi_server.day.exact import MultiServerWindow
 
 
 class Queue(Model[SimulatedQueue]):
@@ -28,7 +33,8 @@ class Queue(Model[SimulatedQueue]):
     `arrivals` is a Poisson rate, a stream of batches, `Renewal`, `Modulated` or `MarkovArrivals`. `service` is a
     duration, or a function from batch size to one. A free server starts when `threshold` are waiting, or when the
     oldest has waited `timeout`; `threshold=None` is 1, or the capacity if there is a timeout. At most `buffer` tasks
-    wait, and each of them for at most its `patience`. `servers` may be `math.inf`.
+    wait, and each of them for at most its `patience`. `servers` may be `math.inf`. With a capacity of 1, `arrivals`
+    and `servers` may change over time, as a `MultiServerQueue`'s do.
 
     Each question goes to the family that answers it best, whose page gives the method and the limits.
 
@@ -40,23 +46,23 @@ class Queue(Model[SimulatedQueue]):
     _simulated = SimulatedQueue
     arrivals: Any
     service: Any
-    servers: int
+    servers: Any
     capacity: int
     threshold: int | None
     timeout: float | None
     buffer: int | None
     patience: Any
-    _arrivals: Arrivals
+    _arrivals: Any
     _service: Any
     _patience: Any
     _built: list[Any]
 
     def __init__(
         self,
-        arrivals: ArrivalsLike,
+        arrivals: "ArrivalsLike | Piecewise | Periodic",
         service: DurationBySize,
         *,
-        servers: int | float = 1,
+        servers: "int | float | Piecewise" = 1,
         capacity: int = 1,
         threshold: int | None = None,
         timeout: float | None = None,
@@ -64,10 +70,12 @@ class Queue(Model[SimulatedQueue]):
         patience: "DurationLike | None" = None,
     ) -> None:
         unlimited = by_size.is_unlimited
+        if not isinstance(servers, Piecewise):
+            servers = math.inf if servers is not None and unlimited(servers) else check.integer("servers", servers, 1)
         self._define(
-            arrivals=as_arrivals("arrivals", arrivals, OTHER_FORMS),
+            arrivals=arrivals if varies(arrivals) else as_arrivals("arrivals", arrivals, OTHER_FORMS),
             service=service if by_size.depends_on_size(service) else as_duration("service", service),
-            servers=math.inf if servers is not None and unlimited(servers) else check.integer("servers", servers, 1),
+            servers=servers,
             capacity=check.integer("capacity", capacity, 1),
             threshold=None if threshold is None else by_size.capacity_and_threshold(capacity, threshold)[1],
             timeout=None if unlimited(timeout) else check.number("timeout", timeout, 0),
@@ -136,12 +144,26 @@ class Queue(Model[SimulatedQueue]):
         """The tasks served per unit time."""
         return self._answer("throughput")
 
+    def service_level(self, within: float) -> float:
+        """The share of the offered tasks that are served after a wait of at most `within`."""
+        if hasattr(type(self.solver), "service_level"):
+            return self._answer("service_level", within=within)
+        admitted = 1.0 if self.buffer is None else 1 - self.blocking_probability()
+        return admitted * float(self.waiting_time().cdf(check.number("within", within, 0)))
+
+    def during(
+        self, start: float, end: float | None = None, initial: int = 0, period: float | None = None, *,
+        closing: str = "overtime",
+    ) -> "MultiServerWindow":  # fmt: skip
+        """The queue over a window of time, with a capacity of 1. The arguments are `MultiServerQueue`'s."""
+        return self._over_time.during(start, end, initial, period, closing=closing)
+
     def heavy_traffic(self) -> View:
         """The limit as the load tends to 1.
 
         With exponential service at several servers, or with losses, the servers grow too (Halfin and Whitt, 1981).
         """
-        grows = self.buffer is not None or self._patience or (self.servers > 1 and is_exponential(self._law))
+        grows = self.buffer is not None or self._patience or (self.servers != 1 and is_exponential(self._law))
         if hasattr(type(self.solver), "kingman_limit") and not grows:
             return self.kingman_limit()
         return self._answer("heavy_traffic")
@@ -160,6 +182,11 @@ class Queue(Model[SimulatedQueue]):
                 f"patience and capacity={self.capacity} clash: no family has impatient tasks at a server that takes "
                 "batches. Leave out one of them; a buffer also limits the wait."
             )
+        if (varies(self._arrivals) or varies(self.servers)) and (self.capacity > 1 or self.servers == math.inf):
+            raise ParameterError(
+                "Arrivals or servers that change over time need capacity=1 and a limited number of servers. With no "
+                "limit, use InfiniteServerQueue(rate=...)."
+            )
         if self.servers == math.inf:
             given = {"capacity": self.capacity > 1, "buffer": self.buffer is not None, "patience": self._patience}
             for name in filter(given.get, given):
@@ -170,7 +197,16 @@ class Queue(Model[SimulatedQueue]):
         """The service of one task."""
         return by_size.laws_by_size(self._service, range(1, 2), as_duration)[0][0]
 
+    @lazy
+    def _over_time(self) -> "MultiServerQueue":
+        if self.capacity > 1 or self.servers == math.inf:
+            raise ParameterError("during() needs capacity=1 and a limited number of servers. Use sample_paths().")
+        return fastq.MultiServerQueue(self._arrivals, self._law, self.servers, self.buffer, self._patience)
+
     def _families(self) -> Iterator[Model[Any]]:
+        if varies(self._arrivals) or varies(self.servers):
+            yield self._over_time
+            return
         if self.capacity == 1:
             yield from families(self._arrivals, self._law, self.servers, self.buffer, self._patience)
             return

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from fastq import _checks as check
 from fastq._value import Model, remembered
 from fastq.distributions.estimate import Estimate
 from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
@@ -10,6 +11,7 @@ from fastq.simulation.view import SimulatedView
 
 if TYPE_CHECKING:
     from fastq.models.kendall.queue import Queue
+    from fastq.models.multi_server.day.simulated import SimulatedMultiServerWindow
 
 
 class SimulatedQueue(SimulatedView):
@@ -71,8 +73,19 @@ class SimulatedQueue(SimulatedView):
         """The tasks served per unit time."""
         return self._answer("throughput")
 
+    def service_level(self, within: float) -> Estimate:
+        """The share of the offered tasks that are served after a wait of at most `within`, with a capacity of 1."""
+        return self._answer("service_level", within=check.number("within", within, 0))
+
+    def during(
+        self, start: float, end: float | None = None, initial: int = 0, period: float | None = None, *,
+        closing: str = "overtime",
+    ) -> "SimulatedMultiServerWindow":  # fmt: skip
+        """The queue over a window of time, with a capacity of 1. The arguments are `MultiServerQueue`'s."""
+        return self._view(self._model._over_time).during(start, end, initial, period, closing=closing)
+
     @remembered
-    def _view(self, model: Model[Any]) -> SimulatedView:
+    def _view(self, model: Model[Any]) -> Any:
         return model._simulated(
             model,
             self._events,

@@ -6,6 +6,9 @@ from typing import Any
 from fastq import _checks as check
 from fastq.errors import ParameterError, TooLargeError
 from fastq.laws import DurationLaw, as_duration
+from fastq.laws.correlated import OTHER_FORMS
+from fastq.laws.rates import Piecewise
+from fastq.laws.streams import as_arrivals, varies
 from fastq.models.multi_server.system import System
 
 MOST_SERVERS = 10**9
@@ -19,7 +22,24 @@ def checked_service(service: Any) -> DurationLaw:
     return law
 
 
-def checked_servers(servers: Any) -> int:
+def checked_arrivals(arrivals: Any) -> Any:
+    """A stream, or one of the laws that change over time, as it is."""
+    if varies(arrivals):
+        return arrivals
+    return as_arrivals(
+        "arrivals", arrivals, f", Piecewise(times, rates), Periodic(mean, cos, sin, period){OTHER_FORMS}"
+    )
+
+
+def checked_servers(servers: Any) -> Any:
+    if isinstance(servers, Piecewise):
+        for time, count in zip(servers.times, servers.rates):
+            if count != int(count):
+                raise ParameterError(f"servers must be whole numbers, but is {count:g} from time {time:g}. Round them.")
+        if not max(servers.rates):
+            raise ParameterError("servers is 0 at all times. Give at least one server at some time.")
+        checked_servers(max(servers.rates))
+        return servers
     if type(servers) is not int and isinstance(servers, float) and servers == math.inf:
         raise ParameterError("servers must be a whole number of at least 1. For no limit, use InfiniteServerQueue.")
     if (count := check.integer("servers", servers, 1)) > MOST_SERVERS:
@@ -37,6 +57,10 @@ def checked_buffer(buffer: Any) -> int | None:
 
 def checked_patience(patience: Any) -> DurationLaw | None:
     return None if patience is None or _is_infinite(patience) else as_duration("patience", patience)
+
+
+def checked_within(within: Any) -> float:
+    return check.number("within", within, 0)
 
 
 def counted_at(at: Any, system: System) -> str:

@@ -21,7 +21,7 @@ from fastq.models.multi_server.system import NO_LIMIT, System
 from fastq.numerics.arrays import EPSILON, tail_sums
 from fastq.numerics.budget import in_slices, require_terms
 from fastq.numerics.sequences import TailedSequence
-from fastq_kernels.arrays import Floats
+from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.solvers import many_servers as kernels
 
 _POSITIONS = {"random": kernels.RANDOM, "first": kernels.FIRST, "last": kernels.LAST}
@@ -131,10 +131,7 @@ class Solution(ABC):
         system, levels = self.system, self.found
         if system.buffer is None:
             return np.zeros(1)
-        rates = np.append(system.rates, 0.0)
-        beyond = tail_sums(rates * np.arange(len(rates)) if system.whole else tail_sums(rates))
-        spaces = system.room - np.arange(levels.start, levels.end)
-        return levels.head * (beyond[np.minimum(spaces + 1, len(rates) - 1)] + system.excess)
+        return levels.head * blocked(system, system.room - np.arange(levels.start, levels.end))
 
     def _count(self, terms: TailedSequence, most: int) -> CountDistribution:
         return self._tabulated(terms, most)
@@ -169,12 +166,19 @@ def no_wait(system: System, with_service: bool) -> ContinuousDistribution:
     return GivenDuration(system.service) if with_service and system.service.mean else point_mass(0.0)
 
 
-def places(system: System, position: str, found: Floats, start: int) -> Floats:
-    """w for each row of `found`, over the same levels from `start` on."""
-    rows, length = found.shape
+def blocked(system: System, spaces: Ints) -> Floats:
+    """The rate of blocked tasks while there is room for so many."""
+    rates = np.append(system.rates, 0.0)
+    beyond = tail_sums(rates * np.arange(len(rates)) if system.whole else tail_sums(rates))
+    return beyond[np.minimum(spaces + 1, len(rates) - 1)] + system.excess
+
+
+def places(system: System, position: str, found: Floats, start: int, room: int | None = None) -> Floats:
+    """w for each row of `found`, over the same levels from `start` on. `room` may be less than the system's."""
+    (rows, length), room = found.shape, system.room if room is None else room
     require_terms(rows * length, "The place of a task among these arrivals")
     out = np.zeros((rows, length + len(system.rates)))
-    arguments = (np.array(found, order="C"), start, system.rates, system.room, system.whole, _POSITIONS[position], out)
+    arguments = (np.array(found, order="C"), start, system.rates, room, system.whole, _POSITIONS[position], out)
     in_slices(kernels.spread_places, length, rows * len(system.rates), *arguments)
     return out[:, :length]
 

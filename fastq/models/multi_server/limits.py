@@ -12,6 +12,7 @@ from fastq.distributions.integrated import PanelDistribution
 from fastq.errors import AccuracyError, ParameterError, warn_if_shorter_than_service
 from fastq.laws.counts import PanjerCount
 from fastq.laws.streams import CutStream
+from fastq.models.multi_server.arguments import checked_within
 from fastq.models.multi_server.storage import Storage
 from fastq.models.multi_server.system import System
 from fastq.numerics.arrays import EPSILON
@@ -67,6 +68,11 @@ class MultiServerHeavyTraffic(View):
         """The chance that the diffusion is above `servers`."""
         density = self._density
         return float(density.areas[density.edges[:-1] >= self._system.servers].sum()) / density.total
+
+    def service_level(self, within: float) -> float:
+        """The chance that the diffusion is no further above `servers` than they can serve in the time `within`."""
+        system = self._system
+        return float(self.number_in_system().cdf(system.servers * (1 + checked_within(within) / system.service.mean)))
 
     @property
     def _blur(self) -> float:

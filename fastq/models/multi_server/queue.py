@@ -1,5 +1,6 @@
 """The model that users build."""
 
+import math
 from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
@@ -10,16 +11,21 @@ from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution, Distribution
 from fastq.distributions.far_tail import FAINTEST
 from fastq.errors import ParameterError
-from fastq.laws.correlated import OTHER_FORMS
 from fastq.laws.cuts import Cut
 from fastq.laws.durations import is_exponential
 from fastq.laws.erlang_mixtures import phase_count
 from fastq.laws.positions import named_position
+from fastq.laws.rates import Periodic, Piecewise
 from fastq.laws.renewal import RenewalStream
-from fastq.laws.streams import CUT, CutStream, as_arrivals
+from fastq.laws.streams import CUT, Arrivals, CutStream
 from fastq.models.multi_server import arguments
 from fastq.models.multi_server.at_arrivals import AtArrivals
 from fastq.models.multi_server.constant import Constant
+from fastq.models.multi_server.day.exact import MultiServerWindow
+from fastq.models.multi_server.day.length import Lengths
+from fastq.models.multi_server.day.schedule import Schedule
+from fastq.models.multi_server.day.simulator import paths
+from fastq.models.multi_server.day.window import require_start
 from fastq.models.multi_server.exponential import Markovian, single_shares
 from fastq.models.multi_server.impatient import Impatient
 from fastq.models.multi_server.length import Empty, Solution
@@ -45,6 +51,9 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
     takes nothing. A waiting task abandons if its wait would exceed its `patience`. Erlang's B, C and A models and
     GI/G/1 are special cases. Any laws can be simulated; an exact measure says so where there is no method for them.
 
+    `arrivals` may also be a `Piecewise` or a `Periodic`, or `Batches` at such a rate, and `servers` a `Piecewise`. Such
+    a queue has no steady state: ask it `during` a window of time.
+
     >>> centre = fq.MultiServerQueue(arrivals=30, service=fq.Exponential(4), servers=125, patience=fq.Exponential(3))
     >>> print(f"{centre.wait_probability():.3f} {centre.abandonment_probability():.4f}")
     0.314 0.0215
@@ -53,31 +62,31 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
     _simulated = SimulatedMultiServerQueue
     arrivals: Any
     service: Any
-    servers: int
+    servers: Any
     buffer: int | None
     patience: Any
     admit: str
-    _system: System
 
     def __init__(
         self,
-        arrivals: ArrivalsLike,
+        arrivals: "ArrivalsLike | Piecewise | Periodic",
         service: DurationLike,
-        servers: int,
+        servers: "int | Piecewise",
         buffer: int | None = None,
         patience: "DurationLike | None" = None,
         admit: str = "partial",
     ) -> None:
-        stream, law = as_arrivals("arrivals", arrivals, OTHER_FORMS), arguments.checked_service(service)
-        servers, buffer = arguments.checked_servers(servers), arguments.checked_buffer(buffer)
+        stream, law = arguments.checked_arrivals(arrivals), arguments.checked_service(service)
+        staff, buffer = arguments.checked_servers(servers), arguments.checked_buffer(buffer)
         limit, admit = arguments.checked_patience(patience), check.choice("admit", admit, ("partial", "whole"))
-        self._define(arrivals=stream, service=law, servers=servers, buffer=buffer, patience=limit, admit=admit)
-        self.__dict__["_system"] = System(stream, law, servers, buffer, limit, admit == "whole")
+        self._define(arrivals=stream, service=law, servers=staff, buffer=buffer, patience=limit, admit=admit)
+        if type(staff) is int and isinstance(stream, Arrivals):
+            self.__dict__["_system"] = System(stream, law, staff, buffer, limit, admit == "whole")
 
     @property
     def load(self) -> float:
-        """The work offered to each server per unit time. With a buffer or patience it may be 1 or more."""
-        return self._system.load
+        """The work offered to each server per unit time, or NaN if that varies. With losses it may be 1 or more."""
+        return self._system.load if self._is_steady else math.nan
 
     @property
     def busy_fraction(self) -> float:
@@ -148,6 +157,26 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
             return system.arrivals.task_rate
         return single_shares(system)[3] / system.service.mean if self._is_erlangs else self._solution.throughput
 
+    def service_level(self, within: float) -> float:
+        """The share of the offered tasks that are served after a wait of at most `within`."""
+        within, system = arguments.checked_within(within), self._system
+        if not (system.arrivals.task_rate and system.admits):
+            return float(not system.arrivals.task_rate)
+        served = (1 - self.blocking_probability()) * (1 - self.abandonment_probability())
+        return served * float(self.waiting_time().cdf(within))
+
+    def during(
+        self, start: float, end: float | None = None, initial: int = 0, period: float | None = None, *,
+        closing: str = "overtime",
+    ) -> MultiServerWindow:  # fmt: skip
+        """The queue from `start` to `end`, or with no end at that instant.
+
+        It starts at time 0 from `initial` tasks; or, with a `period`, the day from 0 to then has repeated for ever.
+        When staff drops, the idle go first and the rest finish their tasks in "overtime". `closing="next_free"`, for
+        beds, needs `simulate().during`.
+        """
+        return MultiServerWindow(self, start, end, initial, period, closing)
+
     def heavy_traffic(self) -> MultiServerHeavyTraffic:
         """The limit as the servers grow, with spare ones in proportion to their square root."""
         return MultiServerHeavyTraffic(self)
@@ -166,7 +195,30 @@ class MultiServerQueue(Model[SimulatedMultiServerQueue]):
         The `initial` tasks, at most servers + buffer, have fresh services and patiences.
         """
         request = path_request(times, replications, seed)
-        return self._simulator.paths(request, check.integer("initial", initial, 0, self._system.room))
+        if self._is_steady:
+            return self._simulator.paths(request, check.integer("initial", initial, 0, self._system.room))
+        require_start(schedule := self._schedule(check.integer("initial", initial), None))
+        return paths(schedule, request)
+
+    @property
+    def _is_steady(self) -> bool:
+        return "_system" in self.__dict__
+
+    @lazy
+    def _system(self) -> System:
+        """A steady queue has it from the start."""
+        raise ParameterError(
+            "This queue changes over time, so it has no steady state. Ask for a window of it, as in "
+            "during(0, 60).waiting_time() or simulate().during(0, 60).waiting_time()."
+        )
+
+    @remembered
+    def _schedule(self, initial: int, period: float | None) -> Schedule:
+        return Schedule(self, initial, period)
+
+    @remembered
+    def _lengths(self, schedule: Schedule) -> Lengths:
+        return Lengths(schedule)
 
     @property
     def _is_erlangs(self) -> bool:

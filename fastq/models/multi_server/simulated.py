@@ -11,8 +11,9 @@ from fastq._value import lazy, remembered
 from fastq.distributions.estimate import Estimate
 from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
 from fastq.laws.positions import named_position
-from fastq.models.multi_server.arguments import checked_fate, counted_at
-from fastq.models.multi_server.simulator import Busy, Delays, Lengths, OverTime, Tasks
+from fastq.models.multi_server.arguments import checked_fate, checked_within, counted_at
+from fastq.models.multi_server.day.simulated import SimulatedMultiServerWindow
+from fastq.models.multi_server.simulator import Busy, Delays, Lengths, OverTime, Prompt, Tasks
 from fastq.models.multi_server.system import System
 from fastq.simulation.formulas import first
 from fastq.simulation.view import SimulatedView
@@ -93,6 +94,23 @@ class SimulatedMultiServerQueue(SimulatedView):
             return Estimate(self._system.arrivals.task_rate * self._system.admits)
         return self._estimate(self._tasks(0), self._served_rate, (0, math.inf))
 
+    def service_level(self, within: float) -> Estimate:
+        """The share of the offered tasks that are served after a wait of at most `within`."""
+        within, system = checked_within(within), self._system
+        if not (system.arrivals.task_rate and system.admits):
+            return Estimate(not system.arrivals.task_rate)
+        return self._estimate(self._prompt(within), first)
+
+    def during(
+        self, start: float, end: float | None = None, initial: int = 0, period: float | None = None, *,
+        closing: str = "overtime",
+    ) -> SimulatedMultiServerWindow:  # fmt: skip
+        """As the model's `during`, from independent days.
+
+        With `closing="next_free"`, nobody starts after a drop in staff until fewer are busy than the new number.
+        """
+        return SimulatedMultiServerWindow(self, start, end, initial, period, closing)
+
     @property
     def _system(self) -> System:
         """It must have a steady state."""
@@ -114,6 +132,10 @@ class SimulatedMultiServerQueue(SimulatedView):
     @remembered
     def _tasks(self, level: int) -> Tasks:
         return Tasks(self._model._simulator, level)
+
+    @remembered
+    def _prompt(self, within: float) -> Prompt:
+        return Prompt(self._model._simulator, within)
 
     @remembered
     def _lengths(self, measure: str) -> Lengths:

@@ -371,6 +371,18 @@ class Delays(Tasks):
         return Rows([values])
 
 
+class Prompt(Tasks):
+    """The tasks that are sampled, and those of them that are served within a time, as sums."""
+
+    def __init__(self, simulator: Simulator, within: float) -> None:
+        super().__init__(simulator)
+        self._within = within
+
+    def _observe(self, out: Floats, sums: Floats) -> Rows:
+        prompt = (out[kernels.SERVICE] >= 0) & (out[kernels.WAIT] <= self._within * (1 + 1e-10))
+        return Rows(sums=np.array([np.full(LANES, len(prompt)), prompt.sum(axis=0) * (1 - self._simulator.excess)]))
+
+
 class Lengths(Tasks):
     """What arrivals find, which for Poisson ones is the law over time."""
 

@@ -147,7 +147,7 @@ def run_sorted(
 
 
 @subkernel
-def _replace_least(heap: Floats, length: int, value: float) -> None:
+def replace_least(heap: Floats, length: int, value: float) -> None:
     at, child = 0, 1
     while child < length:
         child += heap[np.uint64(min(child + 1, length - 1))] < heap[np.uint64(child)]
@@ -159,7 +159,7 @@ def _replace_least(heap: Floats, length: int, value: float) -> None:
 
 
 @subkernel
-def _insert(heap: Floats, length: int, value: float) -> None:
+def push(heap: Floats, length: int, value: float) -> None:
     while length and value < heap[np.uint64((length - 1) >> 1)]:
         heap[np.uint64(length)] = heap[np.uint64((length - 1) >> 1)]
         length = (length - 1) >> 1
@@ -170,7 +170,7 @@ def _insert(heap: Floats, length: int, value: float) -> None:
 def _still_present(leaving: Floats, present: int, now: float) -> int:
     while present and leaving[0] <= now:
         present -= 1
-        _replace_least(leaving, present, leaving[present])
+        replace_least(leaving, present, leaving[present])
     return present
 
 
@@ -180,7 +180,7 @@ def _join(free: Floats, now: float, service: float, patience: float) -> tuple[fl
     wait = max(free[0] - now, 0.0)
     if wait > patience * _TIE:
         return patience, -1.0
-    _replace_least(free, len(free), max(free[0], now) + service)
+    replace_least(free, len(free), max(free[0], now) + service)
     return wait, service
 
 
@@ -227,7 +227,7 @@ def run_heaps(
                     sums[WAITED, lane] += level >= servers if counted else own[0] > now
                     wait, service = _join(own, now, drawn[SERVICE_LAW, step, lane], patience)
                     if counted:
-                        _insert(gone, present, now + wait + max(service, 0.0))
+                        push(gone, present, now + wait + max(service, 0.0))
                         present += 1
                     level, entering = level + 1, entering - 1
                     place += 2 * (entering == 0)
