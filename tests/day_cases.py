@@ -87,3 +87,22 @@ def check_exact(seed):
             assert abs(law.cdf(within) - early / share) < law.error + 2e-12 / share, fate
             # The mean comes from the tagged line, and the second moment from the table of the law.
             assert abs(law.moment(2) - law.var() - law.mean() ** 2) < 1e-8 * (1 + law.moment(2)), fate
+
+
+def simulated_intervals(seed, run_seed, precision=0.02):
+    """For each measure of a random day under either rule for closing: its name, its estimate and the truth."""
+    overtime = seed % 3 > 0
+    queue, twin, window, within = random_day(seed, overtime)
+    true = truth(twin, window, within, nodes=8)
+    run = queue.simulate(seed=run_seed, precision=precision, atol=precision / 10)
+    view = run.during(**window, closing="overtime" if overtime else "next_free")
+    yield "service_level", view.service_level(within), true["service_level"]
+    for name in ("wait_probability", "blocking_probability"):
+        yield name, getattr(view, name)(), true[name]
+    for name in ("number_in_system", "number_waiting", "number_in_service"):
+        yield name, getattr(view, name)().mean(), true[name] @ np.arange(len(true[name]))
+    if true["done"] is not None:
+        yield "waiting_time", view.waiting_time(given="admitted").cdf(within), true["done"]
+        if overtime:
+            yield "abandonment", view.abandonment_probability(), queue.during(**window).abandonment_probability()
+            yield "mean wait", view.waiting_time().mean(), queue.during(**window).waiting_time().mean()

@@ -61,11 +61,25 @@ def multi_server_queue(left, right):
     }
     for name, (queue, fewest) in cases.items():
         staffed = [queue.replace(servers=servers) for servers in range(fewest, 171)]
-        answered = [(1 - each.abandonment_probability()) * each.waiting_time().cdf(20 / 60) for each in staffed]
+        answered = [each.service_level(20 / 60) for each in staffed]
         right.plot(range(fewest, 171), 100 * (1 - np.array(answered)), label=name)
     right.axhline(20, color=COLOURS[-1], linestyle="--", linewidth=1)
     right.set(xlim=(105, 170), ylim=(0, 100), xlabel="agents", ylabel="% not answered in 20 seconds")
     right.legend()
+
+
+def time_varying(left, right):
+    hours, calls = np.arange(8, 14.5, 0.5), np.array([20, 60, 130, 190, 210, 180, 140, 90, 0, 70, 120, 80, 0])
+    centre = fq.MultiServerQueue(fq.Piecewise(60 * hours, calls / 30), fq.Exponential(6), 1, None, fq.Exponential(3))
+    plan = centre.during(0, 840).staff(0.8, 1 / 3, 30)
+    table = centre.replace(servers=plan).during(480, 840).table(1 / 3)
+    left.stairs(table["servers"], hours, baseline=None, linewidth=1.5, label="planned servers")
+    left.stairs(table["arrivals"] / 5, hours, baseline=None, linewidth=1.5, label="offered load")
+    left.set(xlim=(8, 14), xlabel="hour of the day", ylabel="agents")
+    left.legend()
+    right.plot(hours[:-1] + 0.25, 100 * table["service_level"].where(table["arrivals"] > 0), "o")
+    right.axhline(80, color=COLOURS[-1], linestyle="--", linewidth=1)
+    right.set(xlim=(8, 14), ylim=(70, 100), xlabel="hour of the day", ylabel="% answered in 20 seconds")
 
 
 def batch_queue(left, right):
@@ -153,6 +167,7 @@ def semi_markov_queue(left, right):
 PAGES = [
     bulk_service_queue,
     multi_server_queue,
+    time_varying,
     batch_queue,
     networks,
     sojourn_times,

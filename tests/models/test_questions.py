@@ -60,7 +60,7 @@ def test_every_view_has_a_summary_and_the_simulated_one_agrees(name):
     simulated = run.summary()
     assert list(simulated.columns[-2:]) == ["low", "high"] and run.seed == 1
     assert simulated.loc[exact.index, "mean"].to_numpy() == pytest.approx(exact["mean"].to_numpy(), rel=0.05)
-    for method in views_of(type(model)).keys() - {"simulate"}:
+    for method in views_of(type(model)).keys() - {"simulate", "during"}:
         table = getattr(model, method)().summary()
         assert (table["mean"].notna() | (table.get("refused", "") != "")).all()
     if hasattr(type(model), "busy_fraction"):

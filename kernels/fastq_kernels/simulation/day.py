@@ -18,7 +18,7 @@ NOTHING, IN_SYSTEM, IN_LINE, IN_SERVICE, SERVED_WAIT, ABANDONED_WAIT, ANY_WAIT =
 """What is sampled."""
 DAYS, PERIOD, MARK, LOOK, PHASE, BUSY, WAITING, OLDEST, NEWEST, DEADLINES, ENTERING, ROW, CLOSED = range(13)
 GROWTH, EVENTS = range(13, 15)
-"""`counts`. A day has not begun while PERIOD is -1. GROWTH sums what the tasks present gained while measured."""
+"""`counts`. A day has not begun while PERIOD is -1. GROWTH sums what the tasks present gained late in warm-ups."""
 NOW, LEFT = range(2)
 """`clocks`. LEFT is the gap to the next event of the stream, at a rate of 1."""
 CAME, SERVICE, PATIENCE, TAG = range(4)
@@ -193,7 +193,7 @@ def run_days(
                 mark += 1
                 if mark == len(day.servers):
                     period, mark, look = period + 1, 0, 0
-                    counts[GROWTH] += present * (int(period == day.periods) - int(period == day.warm_up))
+                    counts[GROWTH] += present * (int(period == day.warm_up) - int(period == day.warm_up // 2))
                 if day.overtime and serving > day.servers[mark]:
                     _dismiss(picks, busy, serving, day.servers[mark])
                     serving = day.servers[mark]

@@ -23,7 +23,8 @@ from fastq.distributions.integrated import IntegratedDistribution
 from fastq.distributions.tabulated import WORST_ERROR, require_accuracy
 from fastq.laws.cuts import refuse_too_rare
 from fastq.models.multi_server.day.bands import Band
-from fastq.models.multi_server.day.length import Lengths, Piece, Work, poisson_weights, ticks_for
+from fastq.models.multi_server.day.cost import Work
+from fastq.models.multi_server.day.length import Lengths, Piece, poisson_weights, ticks_for
 from fastq.models.multi_server.day.line import FAINTEST, Course, followed, ticked
 from fastq.models.multi_server.day.schedule import ROUNDING
 from fastq.numerics.panels import Panels, doublings, nodes_of, series_of
@@ -236,7 +237,8 @@ class Wait(IntegratedDistribution):
 
     def _pdf(self, x: Floats) -> Floats:
         tasks, total, _ = self._table
-        slopes = evaluate(tasks.edges, legendre.legder(tasks.series, axis=1) * (2 / tasks.widths)[:, None], x.copy())
+        series = legendre.legder(tasks.series, axis=1) * (2 / tasks.widths)[:, None]
+        slopes = evaluate(tasks.edges, series.copy(), x.copy())
         return (self._leaving * tasks(x) - self._own * slopes * (x < tasks.edges[-1])) / total
 
     def _atoms(self, limit: float) -> Floats:

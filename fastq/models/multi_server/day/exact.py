@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from fastq.distributions.tabulated import WORST_ERROR, TabulatedCount, require_a
 from fastq.errors import AccuracyError, ParameterError
 from fastq.models.multi_server.arguments import checked_fate, checked_within
 from fastq.models.multi_server.day.bands import NOTHING, Band, line_after
+from fastq.models.multi_server.day.cost import Work, require_affordable
 from fastq.models.multi_server.day.delay import Cohort, Wait, Waiting, waiting_of_instant, waiting_of_window
-from fastq.models.multi_server.day.length import Lengths, Piece, State, Work
+from fastq.models.multi_server.day.length import Lengths, Piece, State
 from fastq.models.multi_server.day.line import FAINTEST, Course, followed, time_in_line
 from fastq.models.multi_server.day.schedule import Schedule
 from fastq.models.multi_server.day.window import MEANS, SHARES, Window
@@ -25,6 +27,9 @@ from fastq_kernels.arrays import Floats
 
 if TYPE_CHECKING:
     from fastq.models.multi_server.queue import MultiServerQueue
+
+_FAINTEST_TAIL = 1e-15
+"""Trimming a window at each tick leaves tails under this with few digits."""
 
 
 class MultiServerWindow(Window):
@@ -96,7 +101,7 @@ class MultiServerWindow(Window):
         lengths, work = self._lengths, Work()
         if not self._is_instant:
             return next(_rows(lengths, np.array([self._start, self._end]), False, work))
-        lengths.require_affordable(self._start, False)
+        require_affordable(self._schedule, self._start)
         state, tasks = lengths.at(self._start, work), _Tasks(1.0)
         servers = int(self._schedule.servers[self._schedule.stretch_at(self._start)])
         tasks.add(lengths, Piece(servers, state, state, [], state.law, state.law, NOTHING, np.zeros(2)))
@@ -131,8 +136,13 @@ class MultiServerWindow(Window):
             raise AccuracyError("So few tasks wait in this window that the law of those that abandon is out of reach.")
         if not tasks.queued:
             return point_mass(0.0)
-        mean = None if self._is_instant else lambda: self._fates.checked_mean(fate)
+        mean = None if self._is_instant else partial(self._mean_wait, fate)
         return Wait(fate, self._lengths.theta, tasks.admitted, tasks.error, self._waiting, mean)
+
+    def _mean_wait(self, fate: str) -> float:
+        if math.isnan(mean := self._fates.mean_wait(fate)):
+            raise AccuracyError(f"So few tasks are {fate} in this window that their wait is out of reach.")
+        return mean
 
     @remembered
     def _count(self, measure: str) -> CountDistribution:
@@ -170,10 +180,6 @@ class MultiServerWindow(Window):
 
     def _require_stable(self, schedule: Schedule) -> None:
         schedule.require_stable()
-
-
-_FAINTEST_TAIL = 1e-15
-"""Trimming a window at each tick leaves tails under this with few digits."""
 
 
 @dataclass
@@ -233,11 +239,6 @@ class _Tasks:
             )
         return max(waits, 0.0) / tasks if tasks * WORST_ERROR > self.error * self.queued else math.nan
 
-    def checked_mean(self, fate: str) -> float:
-        if math.isnan(mean := self.mean_wait(fate)):
-            raise AccuracyError(f"So few tasks are {fate} in this window that their wait is out of reach.")
-        return mean
-
     def cohorts(self, lengths: Lengths, work: Work) -> list[Cohort]:
         return [Cohort(lengths, piece, line, work) for piece, line in self.pieces if line.values.size]
 
@@ -261,7 +262,7 @@ def _exact(schedule: Schedule) -> Schedule:
 def _rows(lengths: Lengths, edges: Floats, with_waits: bool, work: Work) -> Iterator[_Tasks]:
     """One pass through the rows. `with_waits`, each row's tasks are tagged, and followed until none is waiting."""
     schedule = lengths.schedule
-    lengths.require_affordable(float(edges[-1]), with_waits)
+    require_affordable(schedule, float(edges[-1]), (len(edges) - 1) * with_waits)
     state: State = lengths.at(float(edges[0]), work)
     for (start, end), offered in zip(itertools.pairwise(edges.tolist()), schedule.tasks(edges).tolist()):
         tasks, tagged = _Tasks(end - start), with_waits and offered > 0

@@ -17,14 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fastq._value import lazy
-from fastq.errors import AccuracyError, TooLargeError
+from fastq.errors import AccuracyError
 from fastq.models.multi_server.day.bands import NOTHING, Band, law_after
+from fastq.models.multi_server.day.cost import WAVE_TERMS, WAVE_TICKS, WORK_PER_LEG, Work, longest_leg, per_level
 from fastq.models.multi_server.day.schedule import Schedule
 from fastq.models.multi_server.length import places
 from fastq.numerics.arrays import EPSILON
-from fastq.numerics.budget import MOST_WORK, require_terms
+from fastq.numerics.budget import require_terms
 from fastq.numerics.fixed_points import long_run_law
-from fastq_kernels.arrays import Floats, Ints
+from fastq_kernels.arrays import Floats
 from fastq_kernels.solvers import day as kernels
 from fastq_kernels.solvers.day import AGES, LAW, LINE, TRIMMED
 
@@ -32,12 +33,6 @@ _MOST_TICKS, _FEWEST_TICKS = 4000, 50
 """The mean ticks of a leg. Each leg takes some 9 standard deviations more, so long ones waste less."""
 _LEG_WORK = 1e9
 """A wide window has shorter legs, for Ctrl-C."""
-_WORK_PER_LEG = 3e5
-"""What Python's part of a leg costs, as operations."""
-_WAVE_TICKS = 40
-"""With fewer in a leg, the last ticks would read a wave's series far past the leg's end."""
-_WAVE_TERMS = 16
-"""Enough for half a radian."""
 _KEPT_LEGS = 64
 _SETTLED = 1e-13
 """The distance between the laws of two successive periods at which they are the same."""
@@ -53,21 +48,6 @@ def poisson_weights(means: Floats, ticks: int) -> Floats:
     weights = np.zeros((len(means), ticks))
     kernels.poisson_weights(means, weights)
     return weights
-
-
-class Work:
-    """The operations of one calculation, which is refused past the limit."""
-
-    def __init__(self) -> None:
-        self._done = 0.0
-
-    def add(self, operations: float) -> None:
-        self._done += operations
-        if not self._done <= MOST_WORK:
-            raise TooLargeError(
-                f"Following this queue exactly takes over the limit of {MOST_WORK:.0e} operations. Shorten the time, "
-                "add servers if the line is long, or use simulate().during()."
-            )
 
 
 class State(NamedTuple):
@@ -167,41 +147,6 @@ class Lengths:
         found = seen.between(seen.first, min(seen.end + len(self.system.rates) - 2, max(room, seen.end)))
         return Band(seen.first + 1, places(self.system, "random", np.atleast_2d(found), seen.first, room))
 
-    def require_affordable(self, end: float, lines: bool) -> None:
-        """From a rough fluid model of the line's length and spread, so that a hopeless request is refused at once."""
-        schedule, system, work = self.schedule, self.system, Work()
-        (sizes, rates), buffer = self._batches, math.inf if system.buffer is None else system.buffer
-        burst, line, variance = (1 + float(sizes * sizes.astype(float) @ rates / (sizes @ rates))) / 2, 0.0, 0.0
-        cost = 2 + (len(sizes) + 2) * (sizes[-1] > 1) + _WAVE_TERMS * bool(schedule.wave)
-        for start, stop in schedule.pieces(0.0, end if schedule.period == math.inf else schedule.period):
-            stretch, length = schedule.stretch_at(start), stop - start
-            pace, servers = (
-                schedule.wave.long_run if schedule.wave else schedule.rates[stretch],
-                schedule.servers[stretch],
-            )
-            tasks, spare = pace * float(sizes @ rates), servers * self.mu - pace * float(sizes @ rates)
-            memory = min(
-                1 / self.theta if self.theta else math.inf, tasks * burst / spare**2 if spare > 0 else math.inf
-            )
-            line = max(line + max(schedule.initial - servers, 0) * (start == 0) - spare * min(length, memory), 0.0)
-            line, variance = min(line, buffer), min(variance + 2 * tasks * burst * length, 2 * tasks * burst * memory)
-            busy = min(tasks / self.mu + line, servers)
-            width = 12 * math.sqrt(burst * busy + min(variance, buffer**2)) + min(sizes[-1], busy + buffer) + 30
-            ticks = length * (pace * rates.sum() + self.mu * min(busy + width / 2, servers) + self.theta * line)
-            legs = length / self._longest_leg
-            work.add(max(ticks, _WAVE_TICKS * legs) * width * cost + _WORK_PER_LEG * legs + lines * line * line * 2)
-            line *= math.exp(-self.theta * length) if spare > 0 else 1.0
-
-    @lazy
-    def _batches(self) -> tuple[Ints, Floats]:
-        sizes = np.flatnonzero(self.system.rates[1:]) + 1
-        return sizes, self.system.rates[sizes]
-
-    @lazy
-    def _longest_leg(self) -> float:
-        """Half a radian of the fastest harmonic."""
-        return wave.longest_panel / (2 * math.pi) if (wave := self.schedule.wave) else math.inf
-
     def _rate_at(self, time: float) -> float:
         return float(self.schedule.rates[self.schedule.stretch_at(time)])
 
@@ -210,7 +155,7 @@ class Lengths:
         if (wave := self.schedule.wave) is None:
             return np.array([self._rate_at(time)])
         angles = 2j * np.pi / wave.period * np.arange(len(wave.coefficients))
-        steps = np.outer(np.append(1.0, length / np.arange(1, _WAVE_TERMS)), angles)
+        steps = np.outer(np.append(1.0, length / np.arange(1, WAVE_TERMS)), angles)
         steps[0] = wave.coefficients * np.exp(angles * math.fmod(time, wave.period))
         terms = steps.cumprod(axis=0).sum(axis=1).real
         return terms[: max(np.flatnonzero(np.abs(terms) > EPSILON / 4 * wave.long_run).max(initial=0) + 1, 2)].copy()
@@ -219,19 +164,18 @@ class Lengths:
         self, state: State, end: float, work: Work, integrated: bool = False, tagged: Band = NOTHING,
         faintest: float = math.inf, times: Floats = _NO_TIMES,
     ) -> Iterator[_Leg]:  # fmt: skip
-        schedule, (sizes, rates), mu, theta = self.schedule, self._batches, self.mu, self.theta
+        schedule, (sizes, rates), mu, theta = self.schedule, self.schedule.batches, self.mu, self.theta
         servers = int(schedule.servers[schedule.stretch_at(state.time)])
         room, largest, batches = schedule.room(servers), int(sizes[-1]), float(rates.sum())
-        margin = 1.0
+        margin, cost = 1.0, per_level(schedule)
 
         def fall(n: float) -> float:
             return mu * min(n, servers) + theta * max(n - servers, 0)
 
         while state.time < end:
-            law, longest = state.law, min(end - state.time, self._longest_leg)
+            law, longest = state.law, min(end - state.time, longest_leg(schedule))
             shape = self._shape(state.time, longest)
             rising = batches * (shape[0] + 2 * float(np.abs(shape[1:]).sum()))
-            cost = 2 + (len(sizes) + 2) * (largest > 1) + len(shape) - 1
             most = min(max(_LEG_WORK / (cost * (len(law.values) + largest)), _FEWEST_TICKS), _MOST_TICKS)
             high = max(law.end, tagged.end) - 1
             surplus = max(rising * float(sizes @ rates) / batches - fall((law.first + high) / 2), 0.0)
@@ -244,11 +188,11 @@ class Lengths:
             length = stop - state.time
             if len(shape) > 1:
                 shape = self._shape(state.time, length)
-            mean = max(rate * length, _WAVE_TICKS if len(shape) > 1 else 1e-3)
+            mean = max(rate * length, WAVE_TICKS if len(shape) > 1 else 1e-3)
             ticks, tick = ticks_for(mean), length / mean
             origin = max(min(law.first, tagged.first if tagged.values.size else top) - ticks, 0) - 3
             require_terms(4 * (top + largest - origin), "The number present")
-            work.add(ticks * (len(law.values) + largest + tagged.values.shape[-1]) * cost + _WORK_PER_LEG)
+            work.add(ticks * (len(law.values) + largest + tagged.values.shape[-1]) * cost + WORK_PER_LEG)
 
             levels = np.arange(origin, top + largest + 3, dtype=float).clip(0)
             start = np.zeros((4, len(levels)))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastq.models.multi_server.day.bands import Band, line_after
-from fastq.models.multi_server.day.length import Lengths, Work, poisson_weights, ticks_for
+from fastq.models.multi_server.day.cost import Work
+from fastq.models.multi_server.day.length import Lengths, poisson_weights, ticks_for
 from fastq.models.multi_server.day.schedule import ROUNDING, Change
 from fastq.numerics.panels import nodes_of
 from fastq.numerics.quadrature import to_legendre

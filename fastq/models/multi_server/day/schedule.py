@@ -13,7 +13,7 @@ from fastq.errors import UnstableError
 from fastq.laws.rates import ConstantRate, Piecewise, RateLaw, WaveRate
 from fastq.laws.streams import as_arrivals, varies
 from fastq.models.multi_server.system import NO_LIMIT, System
-from fastq_kernels.arrays import Floats
+from fastq_kernels.arrays import Floats, Ints
 
 Change = tuple[float, int]
 """A time, and the servers from then on."""
@@ -79,6 +79,12 @@ class Schedule:
 
     def mean_servers(self, edges: Floats) -> Floats:
         return self._integrals(self.servers, edges) / np.diff(edges)
+
+    @lazy
+    def batches(self) -> tuple[Ints, Floats]:
+        """The sizes of Poisson batches, and their rates in the stream of `system`."""
+        sizes = np.flatnonzero(self.system.rates[1:]) + 1
+        return sizes, self.system.rates[sizes]
 
     @lazy
     def per_period(self) -> tuple[float, float]:

@@ -35,8 +35,13 @@ _FRUITLESS_SECONDS = 3.0
 """How long to look for a measure that has hardly occurred."""
 _MARGIN = 1.2
 _GROWING = 4.0
-"""Student's t at which the tasks present have grown over the measured periods."""
+"""Student's t at which the tasks present are still growing at the end of a warm-up."""
+_LINEAR = 3.0
+"""In four times the warm-up, an unstable line grows four times as much, and one at load 1 twice."""
 _MOST_LENGTHENINGS = 4
+_UNSEEN = 0.7
+"""A relative half-width from which on the measure has hardly occurred."""
+_NO_TIMES = np.empty(0)
 _WAITS = {"served": kernels.SERVED_WAIT, "abandoned": kernels.ABANDONED_WAIT, "admitted": kernels.ANY_WAIT}
 _RATIOS: dict[str, Callable[[Floats], tuple[Floats, Floats]]] = {
     "service_level": lambda sums: (sums[PROMPT], sums[OFFERED]),
@@ -199,7 +204,7 @@ class SimulatedMultiServerWindow(Window):
     ) -> tuple[Any, str, list[Group]]:  # fmt: skip
         """A result, its warning and its groups. Each plays `days` measured days, or else as many as `read` wants."""
         run, overtime = self._run, self._closing == "overtime"
-        warm_up, cap = simulator.warm_up(schedule, overtime), run.events or math.inf
+        warm_up, cap, earlier = simulator.warm_up(schedule, overtime), run.events or math.inf, math.inf
         count = _GROUPS if self._events_of_a_day(schedule) < _LONG_DAY else _FEW_GROUPS
         for _ in range(_MOST_LENGTHENINGS + 1):
             day = simulator.timetable(schedule, edges, looks, overtime=overtime, warm_up=warm_up, **options)
@@ -214,7 +219,7 @@ class SimulatedMultiServerWindow(Window):
                 more = int(wanted) - groups[0].days
                 with nullcontext(lambda _: None) if quietly else progress_of(more * each) as report:
                     run_jobs([group.play(more, report) for group in groups], run._n_jobs)
-                if warm_up and _is_growing(groups):
+                if growth := simulator.may_be_unstable(schedule) and _growth(groups):
                     break
                 result, factor, stuck = _Reading(None, 0.0) if days else read(groups)
                 fruitless = factor == math.inf and wanted * each * SECONDS_PER_EVENT > _FRUITLESS_SECONDS
@@ -223,9 +228,11 @@ class SimulatedMultiServerWindow(Window):
                 if factor < math.inf and wanted * each * SECONDS_PER_EVENT > _FRUITLESS_SECONDS:
                     self._require_affordable(min(wanted * factor, most) * each)
                 wanted = min(math.ceil(wanted * min(_MARGIN * factor, 8.0)), most)
-            warm_up *= 4
+            if growth > _LINEAR * earlier:
+                break
+            warm_up, earlier = 4 * warm_up, growth
         raise UnstableError(
-            f"The line still grows after {warm_up // 4:,} periods, so this day does not settle. Add servers, or leave "
+            f"The line still grows after {day.warm_up:,} periods, so this day does not settle. Add servers, or leave "
             "out period to follow it from a given start."
         )
 
@@ -256,11 +263,6 @@ class SimulatedMultiServerWindow(Window):
             )
 
 
-_NO_TIMES = np.empty(0)
-_UNSEEN = 0.7
-"""A relative half-width from which on the measure has hardly occurred."""
-
-
 def _warned(result: Any, warning: str) -> Any:
     if warning:
         warn_approximation(warning)
@@ -272,9 +274,10 @@ def _sums(groups: list[Group]) -> Floats:
     return np.array([group.sums for group in groups]).T
 
 
-def _is_growing(groups: list[Group]) -> bool:
-    growth = np.array([group.counts[kernels.GROWTH] for group in groups], float)
-    return bool(growth.mean() * math.sqrt(len(groups)) > _GROWING * growth.std(ddof=1))
+def _growth(groups: list[Group]) -> float:
+    """Of the tasks present over the second half of a warm-up, or 0 if that may be chance."""
+    growth = np.array([group.counts[kernels.GROWTH] / group.days for group in groups])
+    return float(growth.mean()) * bool(growth.mean() * math.sqrt(len(groups)) > _GROWING * growth.std(ddof=1))
 
 
 def _certain(schedule: Schedule, name: str, has_arrivals: bool) -> float | None:

@@ -1,6 +1,7 @@
 """Independent days of a schedule, played in groups whose sums give the intervals."""
 
 import math
+import operator
 from collections.abc import Callable
 
 import numpy as np
@@ -36,6 +37,11 @@ def overtime_work(schedule: Schedule) -> float:
     return service.moment(2) / (2 * service.mean**2) if service.mean else 0.0
 
 
+def may_be_unstable(schedule: Schedule) -> bool:
+    """Whether a repeating day relies on the work that is done after staff has dropped."""
+    return schedule.period < math.inf and schedule.system.lossless and operator.ge(*schedule.per_period)
+
+
 def warm_up(schedule: Schedule, overtime: bool) -> int:
     """In periods, from the steady queue that has the same load as a whole period."""
     if schedule.period == math.inf:
@@ -51,7 +57,8 @@ def warm_up(schedule: Schedule, overtime: bool) -> int:
     stream = Stream(batches.sizes, batches.rates * (load * servers / system.service.mean / batches.task_rate))
     steady = Simulator(System(stream, system.service, servers, system.buffer, system.patience, system.whole))
     memory = 0.0 if system.poisson else Simulator(system).scales.memory
-    return math.ceil(_RELAXATIONS * (steady.relaxation / stream.task_rate + memory) / schedule.period)
+    periods = math.ceil(_RELAXATIONS * (steady.relaxation / stream.task_rate + memory) / schedule.period)
+    return 2 * periods if may_be_unstable(schedule) else periods
 
 
 def timetable(
