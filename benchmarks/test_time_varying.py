@@ -110,9 +110,13 @@ def test_service_levels(race, servers):
         offered, prompt = play(days).sum(axis=1)
         return prompt / offered
 
+    def ours():
+        """As `staff` finds them. A `table` has further columns, and its own row below."""
+        day = centre(servers, plan(servers)).during(0, 1440)
+        return day._judge(np.append(STARTS, 1440), 0.8, WITHIN)(day._schedule)
+
     work = f"all 48 service levels, {servers:,} servers"
-    against = "a plain Numba simulation to ±0.01"
-    race(work, lambda: table(servers)["service_level"], against, theirs, at_least=20, atol=0.025)
+    race(work, ours, "a plain Numba simulation to ±0.01", theirs, at_least=20, atol=0.025)
 
 
 @pytest.mark.parametrize(

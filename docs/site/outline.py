@@ -34,6 +34,8 @@ def entries(section: str) -> Iterator[Entry]:
             for call, function in calls.items():
                 if view := _returned_view(function):
                     yield Entry(f"{call}()", 4, view)
+                    if window := _returned_view(vars(view).get("during")):
+                        yield Entry(f"{call}().during()", 4, window)
     if section == "Results":
         yield Entry("Simulated distributions", 3, Simulated)
 

@@ -10,6 +10,7 @@ from wheels import ROOT
 LAYERS = ["numerics", "laws", "distributions", "simulation", "models"]
 APPLICATIONS = ["language", "studies", "tables", "report", "tune", "cli"]
 BUILDS_ON = {
+    "kendall": {"multi_server"},
     "networks": {"batch"},
     "processor_sharing": {"batch"},
     "multi_server": {"semi_markov"},

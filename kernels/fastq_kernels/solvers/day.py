@@ -128,6 +128,13 @@ def _trimmed(work: Floats, first: int, stop: int, least: float, n: int, end: int
 
 
 @kernel
+def trim_ends(rows: Floats, least: float) -> tuple[int, int]:
+    """Clear the columns at either end that hold no more than `least`, and give the range of the rest."""
+    first = _trimmed(rows, 0, len(rows), least, 0, rows.shape[1], 1)
+    return first, _trimmed(rows, 0, len(rows), least, rows.shape[1] - 1, first - 1, -1) + 1
+
+
+@kernel
 def run_leg(leg: Leg, start: Floats, weights: Floats, sums: Floats) -> bool:
     """sums[4 i + kind] gains weights[i, k] times that kind of row after k ticks. False if the window passed the top.
 

@@ -50,6 +50,15 @@ def test_a_constant_day_that_repeats_is_the_steady_state(queue):
     assert_allclose([ours.ppf(0.99), *ours.stats("mvs")], [steady.ppf(0.99), *steady.stats("mvs")], rtol=1e-6)
 
 
+def test_a_repeating_day_near_its_capacity():
+    steady = fq.MultiServerQueue(9.999, ONE, 10)
+    wait = steady.during(0, 5, period=5).waiting_time().mean()
+    assert wait == pytest.approx(steady.waiting_time().mean(), rel=1e-9)
+    steady = steady.replace(arrivals=9.7)
+    cut = steady.replace(arrivals=fq.Piecewise([0, 2], [9.7, 9.7])).during(0, 5, period=5).number_in_system()
+    assert cut.distance(steady.number_in_system()) < cut.error < 1e-9
+
+
 def test_patience_equal_to_service_makes_the_count_poisson_at_any_size():
     rate = fq.Periodic(3000, [-1500], [600], period=8)
     law = fq.MultiServerQueue(rate, ONE, fq.Piecewise([0, 2], [1500, 4000]), patience=ONE).during(3).number_in_system()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastq_kernels.arrays import Floats
+from fastq_kernels.solvers.day import trim_ends
 
 
 class Band(NamedTuple):
@@ -33,10 +34,9 @@ class Band(NamedTuple):
         return Band(first, values)
 
     def trimmed(self, least: float) -> "Band":
-        sizes = np.abs(self.values) > least
-        kept = np.flatnonzero(sizes if sizes.ndim == 1 else sizes.any(axis=0))
-        low, end = (int(kept[0]), int(kept[-1]) + 1) if len(kept) else (0, 0)
-        return Band(self.first + low, self.values[..., low:end].copy())
+        values = self.values.copy()
+        low, end = trim_ends(values if values.ndim == 2 else values[None], least)
+        return Band(self.first + low, values[..., low:end].copy())
 
     def above(self, level: int) -> "Band":
         first = max(self.first, level + 1)

@@ -6,8 +6,8 @@ from fastq.errors import TooLargeError
 from fastq.models.multi_server.day.schedule import Schedule
 from fastq.numerics.budget import MOST_WORK
 
-WORK_PER_LEG = 3e5
-"""What Python's part of a leg costs, as operations."""
+WORK_PER_LEG, WORK_PER_TICK = 3e5, 200
+"""Their fixed costs, as operations."""
 WAVE_TERMS = 16
 """Of its power series, which is enough for half a radian."""
 WAVE_TICKS = 40
@@ -50,6 +50,7 @@ def require_affordable(schedule: Schedule, end: float, rows: int = 0) -> None:
     patience, tasks_each = system.patience.mean if system.patience else math.inf, float(sizes @ rates)
     burst = (1 + float(sizes * rates @ sizes) / tasks_each) / 2
     line, variance, cost = max(schedule.initial - int(schedule.servers[0]), 0.0), 0.0, per_level(schedule)
+    last_change = schedule.last_change
     end = end if schedule.period == math.inf else schedule.period
     for start, stop in schedule.pieces(0.0, end) if end else ():
         stretch, length = schedule.stretch_at(start), stop - start
@@ -60,7 +61,10 @@ def require_affordable(schedule: Schedule, end: float, rows: int = 0) -> None:
         line = min(max(line * math.exp(-length / patience) - spare * min(length, patience), 0.0), buffer)
         variance = variance * math.exp(-length / memory) + 2 * tasks * burst * min(length, memory)
         width = 12 * math.sqrt(burst * busy + min(variance, buffer * buffer)) + min(sizes[-1], busy + buffer) + 30
-        ticks = length * (pace * float(rates.sum()) + mu * min(busy + width / 2, servers) + line / patience)
+        deepest = min(max(line + busy + width - servers, 0.0), buffer)
+        ticks = length * (pace * float(rates.sum()) + mu * min(busy + width / 2, servers) + deepest / patience)
         legs = length / longest_leg(schedule)
-        work.add(max(ticks, WAVE_TICKS * legs) * width * cost + WORK_PER_LEG * legs)
-        work.add(4 * line * min(line, max(tasks * length, width * rows * length / end)) * bool(rows))
+        work.add(max(ticks, WAVE_TICKS * legs) * (width * cost + WORK_PER_TICK) + WORK_PER_LEG * legs)
+        work.add(
+            4 * line * min(line, max(tasks * length, width * rows * length / end)) * (rows > 0 and stop < last_change)
+        )

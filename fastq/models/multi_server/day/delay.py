@@ -90,7 +90,7 @@ class Cohort:
             return Effect(np.empty((0, 4)), np.empty((0, ORDER, ORDER)), 0.0)
         state = next((known for known in piece.recent[::-1] if known.time <= end - reach), piece.start)
         state = lengths.advanced(state, end - reach, work)
-        rate = float(lengths.falls(np.array(self._line.end - 1.0), servers))
+        rate = lengths.fall(self._line.end - 1, servers)
         cells, series, errors = [np.empty((0, 4))], [np.empty((0, ORDER, ORDER))], [0.0]
         least, rounds = 1e-3 * float(self._line.values.sum()) / (end - piece.start.time), 0
 
@@ -124,7 +124,7 @@ class Cohort:
         lengths, servers, work = self._lengths, self._piece.servers, self._work
         if not line.values.size:
             return []
-        rate = max(float(lengths.falls(np.array(line.end - 1.0), servers)), 1 / leads.max())
+        rate = max(lengths.fall(line.end - 1, servers), 1 / leads.max())
         weights = poisson_weights(rate * leads, ticks_for(rate * leads.max()))
         line = ticked(lengths, line, servers, 1 / rate, weights, FAINTEST * line.values.max(), work)[0]
         if gap and line.values.size:

@@ -41,7 +41,7 @@ class MultiServerWindow(Window):
     >>> queue = fq.MultiServerQueue(fq.Piecewise([0, 30], [1, 3]), fq.Exponential(6), servers=1)
     >>> plan = queue.during(0, 60).staff(0.8, within=1 / 3)
     >>> print(plan.rates, f"{queue.replace(servers=plan).during(30, 60).service_level(1 / 3):.3f}")
-    [8.0, 21.0] 0.850
+    [8.0, 21.0] 0.853
     """
 
     def __init__(
@@ -112,8 +112,11 @@ class MultiServerWindow(Window):
         """With the time that they wait."""
         if not self._is_instant:
             return next(_rows(self._lengths, np.array([self._start, self._end]), True, Work()))
-        self._tasks.waited, self._tasks.aged = (float(sums[0]) for sums in time_in_line(self._course(math.inf)))
-        return self._tasks
+        tasks, schedule = self._tasks, self._schedule
+        (piece, line), last = tasks.pieces[0], max(schedule.last_change - self._start, 0.0)
+        sums = time_in_line(self._lengths, line, piece.servers, schedule.changes(self._start, False), last, Work())
+        tasks.waited, tasks.aged = float(sums[0][0]), float(sums[1][0])
+        return tasks
 
     def _course(self, until: float) -> Course:
         (piece, line), changes = self._tasks.pieces[0], self._schedule.changes(self._start, inclusive=False)
@@ -278,7 +281,8 @@ def _rows(lengths: Lengths, edges: Floats, with_waits: bool, work: Work) -> Iter
         if line.values.size:
             scales = line.values.sum(axis=1).clip(1e-300)
             cohorts = Band(line.first, line.values / scales[:, None])
-            rest, later = time_in_line(followed(lengths, cohorts, servers, schedule.changes(end), math.inf, work))
+            last = max(schedule.last_change - end, 0.0)
+            rest, later = time_in_line(lengths, cohorts, servers, schedule.changes(end), last, work)
             tasks.waited += float(scales[0] * rest[0])
             tasks.aged += float(scales[1] * rest[1] + scales[0] * later[0])
         yield tasks

@@ -12,16 +12,20 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fastq._value import lazy
 from fastq.errors import AccuracyError
+from fastq.laws import Stream
 from fastq.models.multi_server.day.bands import NOTHING, Band, law_after
 from fastq.models.multi_server.day.cost import WAVE_TERMS, WAVE_TICKS, WORK_PER_LEG, Work, longest_leg, per_level
 from fastq.models.multi_server.day.schedule import Schedule
+from fastq.models.multi_server.exponential import Markovian
 from fastq.models.multi_server.length import places
+from fastq.models.multi_server.system import System
 from fastq.numerics.arrays import EPSILON
 from fastq.numerics.budget import require_terms
 from fastq.numerics.fixed_points import long_run_law
@@ -34,6 +38,8 @@ _MOST_TICKS, _FEWEST_TICKS = 4000, 50
 _LEG_WORK = 1e9
 """A wide window has shorter legs, for Ctrl-C."""
 _KEPT_LEGS = 64
+_LATE = 1 / 32
+"""The law is also kept this share of a piece before its end, where the waits that meet the next change begin."""
 _SETTLED = 1e-13
 """The distance between the laws of two successive periods at which they are the same."""
 _NO_TIMES = np.empty(0)
@@ -73,7 +79,7 @@ class Piece:
     start: State
     end: State
     recent: list[State]
-    """At the ends of the last legs."""
+    """At some late times, rising."""
     present: Band
     """The law, integrated over time."""
     seen: Band
@@ -91,9 +97,13 @@ class Lengths:
         self.theta = system.theta * self.mu
         self._starts: list[State] = []
 
-    def falls(self, levels: Floats, servers: int) -> Floats:
+    def fall(self, n: float, servers: int) -> float:
         """d(n)."""
-        return self.mu * np.minimum(levels, servers) + self.theta * np.maximum(levels - servers, 0)
+        return self.mu * min(n, servers) + self.theta * max(n - servers, 0)
+
+    def falls(self, levels: Floats, servers: int) -> Floats:
+        serving = np.minimum(levels, servers)
+        return self.mu * serving + self.theta * (levels - serving)
 
     def at(self, time: float, work: Work) -> State:
         """After any change at that time. The law at the start of each stretch is kept."""
@@ -121,11 +131,14 @@ class Lengths:
         """Unless `faintest` is infinite, the tasks that come are tagged, and join those in the `line`."""
         servers = int(self.schedule.servers[self.schedule.stretch_at(state.time)])
         recent, sums, waited = deque([state], _KEPT_LEGS), NOTHING, np.zeros(2)
-        for leg in self._legs(state, end, work, True, line, faintest):
+        late = np.array([end - (end - state.time) * _LATE])
+        for leg in self._legs(state, end, work, True, line, faintest, late):
+            if len(leg.sums) > 2:
+                recent.append(State(late[0], Band(leg.origin, leg.sums[2, LAW]).trimmed(TRIMMED), leg.end.error))
             recent.append(leg.end)
             sums = sums.plus(Band(leg.origin, leg.sums[1, :LINE]))
             waited += leg.sums[1, LINE:].sum(axis=1)
-        present, seen = (Band(sums.first, row.clip(0)).trimmed(0.0) for row in sums.values)
+        present, seen = (Band(sums.first, row).trimmed(0.0) for row in np.maximum(sums.values, 0.0))
         if not self.schedule.wave:
             seen = Band(present.first, self._rate_at(state.time) * present.values)
         line = Band(leg.origin, leg.sums[0, LINE:]).trimmed(faintest)
@@ -169,9 +182,7 @@ class Lengths:
         room, largest, batches = schedule.room(servers), int(sizes[-1]), float(rates.sum())
         margin, cost = 1.0, per_level(schedule)
 
-        def fall(n: float) -> float:
-            return mu * min(n, servers) + theta * max(n - servers, 0)
-
+        fall = partial(self.fall, servers=servers)
         while state.time < end:
             law, longest = state.law, min(end - state.time, longest_leg(schedule))
             shape = self._shape(state.time, longest)
@@ -194,13 +205,13 @@ class Lengths:
             require_terms(4 * (top + largest - origin), "The number present")
             work.add(ticks * (len(law.values) + largest + tagged.values.shape[-1]) * cost + WORK_PER_LEG)
 
-            levels = np.arange(origin, top + largest + 3, dtype=float).clip(0)
+            levels = np.maximum(np.arange(origin, top + largest + 3, dtype=float), 0.0)
             start = np.zeros((4, len(levels)))
             start[LAW, law.first - origin : law.end - origin] = law.values
             if tagged.values.size:
                 start[LINE:, tagged.first - origin : tagged.end - origin] = tagged.values
             inside = times[(times > state.time) & (times <= stop)] if len(times) else times
-            weights = poisson_weights(np.append([mean] * (1 + integrated), (inside - state.time) / tick), ticks)
+            weights = poisson_weights(np.concatenate([[mean] * (1 + integrated), (inside - state.time) / tick]), ticks)
             if integrated:
                 weights[1, :-1], weights[1, -1] = np.cumsum(weights[0, :0:-1])[::-1] * tick, 0.0
             leg = kernels.Leg(
@@ -224,6 +235,9 @@ class Lengths:
         state, work = State(0.0, Band(self.schedule.initial, np.ones(1)), 0.0), Work()
         if self.schedule.period == math.inf:
             return state
+        is_constant = len(self.schedule.times) == 1 and not self.schedule.wave
+        if is_constant and self._rate_at(0.0) and self.schedule.servers[0] and self.system.admits:
+            return self._steady()
         moved = 2.0
         for _ in range(4):
             before, state = state.law, self._period_after(state.law, work)
@@ -242,6 +256,17 @@ class Lengths:
                 )
             if (rest := float(found[size - size // 8 - 1 :].sum()) * (size < most)) < max(_SETTLED, error):
                 return State(0.0, law.trimmed(TRIMMED), error + rest + state.error)
+
+    def _steady(self) -> State:
+        """Of a day in which nothing changes."""
+        system, (sizes, rates) = self.system, self.schedule.batches
+        stream = Stream(sizes, rates * self._rate_at(0.0))
+        steady = System(stream, system.service, system.servers, system.buffer, system.patience, system.whole)
+        solution = Markovian(steady)
+        levels = solution.levels
+        return State(
+            0.0, Band(levels.start, levels.between(levels.start, levels.extent)).trimmed(TRIMMED), solution.error
+        )
 
     def _within(self, law: Floats, work: Work) -> Floats:
         """A period's map, with the levels past the array's end moved to it."""

@@ -12,6 +12,7 @@ from fastq.models.multi_server.day.bands import Band, line_after
 from fastq.models.multi_server.day.cost import Work
 from fastq.models.multi_server.day.length import Lengths, poisson_weights, ticks_for
 from fastq.models.multi_server.day.schedule import ROUNDING, Change
+from fastq.numerics.budget import require_terms
 from fastq.numerics.panels import nodes_of
 from fastq.numerics.quadrature import to_legendre
 from fastq_kernels.arrays import Floats
@@ -34,6 +35,7 @@ class Course(NamedTuple):
     """By cohort, in the end."""
     line: Band
     """Those still waiting then."""
+    servers: int
     rises: list[tuple[float, Floats]]
     """When staff rose, and how many started then."""
 
@@ -52,7 +54,7 @@ def followed(
     for when, new in itertools.chain(changes, [(math.inf, servers)]):
         stop = min(when, until)
         while now < stop and line.values.size:
-            rate = float(lengths.falls(np.array(line.end - 1.0), servers))
+            rate = lengths.fall(line.end - 1, servers)
             steps = min(math.isqrt(3 * (line.end - servers) + 60), _MOST_CELLS)
             length = min(stop - now, steps * steps / rate if rate else math.inf)
             steps = min(max(math.ceil(math.sqrt(rate * length)), 1), steps)
@@ -70,7 +72,7 @@ def followed(
             rises.append((now, line.values[:, : max(new + 1 - line.first, 0)].sum(axis=1)))
             served = served + rises[-1][1]
         line, servers = line_after(line, servers, new), new
-    return Course(np.concatenate(edges), np.concatenate(series, axis=2), served, line, rises)
+    return Course(np.concatenate(edges), np.concatenate(series, axis=2), served, line, servers, rises)
 
 
 def ticked(
@@ -86,11 +88,25 @@ def ticked(
     return Band(origin, ends).trimmed(faintest), record
 
 
-def time_in_line(course: Course) -> tuple[Floats, Floats]:
-    """By cohort, the integrals over w of the tasks waiting, and of w times those."""
+def time_in_line(
+    lengths: Lengths, line: Band, servers: int, changes: Iterable[Change], last: float, work: Work
+) -> tuple[Floats, Floats]:
+    """By cohort, the sums of what is left of the waits, W, and of W^2 / 2. No change comes after the time `last`.
+
+    From then on, a task at place j of the line has E[W] = j / d(c + j), and E[W^2] / 2 is the sum of those up to j over
+    d(c + j).
+    """
+    course = followed(lengths, line, servers, changes, last, work)
     widths, waiting = np.diff(course.edges), course.series[WAITING]
     middles = course.edges[:-1] + widths / 2
-    return waiting[..., 0] @ widths, (waiting[..., 0] * middles + waiting[..., 1] * widths / 6) @ widths
+    waits, squares = waiting[..., 0] @ widths, (waiting[..., 0] * middles + waiting[..., 1] * widths / 6) @ widths
+    if course.line.values.size:
+        require_terms(course.line.end, "The line")
+        places = np.arange(1.0, course.line.end - course.servers)
+        falls, kept = lengths.falls(course.servers + places, course.servers), course.line.values.shape[1]
+        rest = course.line.values @ (places / falls)[-kept:]
+        return waits + rest, squares + last * rest + course.line.values @ (np.cumsum(places / falls) / falls)[-kept:]
+    return waits, squares
 
 
 def _rule(steps: int) -> tuple[Floats, Floats]:

@@ -41,6 +41,7 @@ class Schedule:
         self._starts = self.times.tolist()
         before = np.roll(self.servers, 1) if period else np.append(self.servers[0], self.servers[:-1])
         self._changes = [(self._starts[i], int(self.servers[i])) for i in np.flatnonzero(self.servers != before)]
+        self.last_change = 0.0 if not self._changes else math.inf if period else self._changes[-1][0]
         self.rises = int(np.maximum(self.servers - before, 0).sum())
 
     def stretch_at(self, time: float) -> int:

@@ -141,7 +141,7 @@ class SimulatedMultiServerWindow(Window):
             longest = max(tally.totals.shape[1] for tally in tallies)
             totals = np.array([np.pad(own.totals[0, :, 0], (0, longest - own.totals.shape[1])) for own in tallies])
             days = sum(group.days for group in groups)
-            caution = Caution(run.seed, spell=1 / days if highest else 0.0)
+            caution = Caution(run.seed, spell=1 / days if highest and (is_wait or self._end or self._period) else 0.0)
             try:
                 law = pooled_law(tallies, totals, np.zeros(totals.shape), caution, 0, highest)
                 width, factor, stuck = law._shortfall(run._statistic, run._goal or math.inf, run._atol)
@@ -175,7 +175,13 @@ class SimulatedMultiServerWindow(Window):
             options: dict[str, Any] = {"within": within, "of_tasks": True}
             _, warning, groups = self._played(schedule, edges, _NO_TIMES, read, days=days, quietly=True, **options)
             days = days or _warned(groups[0].measured_periods, warning)
-            return _column(SHARES[0], groups, schedule, edges, self._run.seed)[1]
+            found, low, _ = _column(SHARES[0], groups, schedule, edges, self._run.seed)
+            if not ((found == 1) & (low < target)).any():
+                return low
+            if 4 * sum(int(group.counts[kernels.EVENTS]) for group in groups) > (self._run.events or math.inf):
+                raise AccuracyError("These events are too few to show that a row meets this target. Give more.")
+            days *= 4
+            return levels(schedule)
 
         return levels
 

@@ -54,6 +54,8 @@ class Window(View, ABC):
             raise ParameterError("A day that has repeated for ever has no initial tasks. Leave out initial or period.")
         self._schedule: Schedule = model._schedule(initial, period)
         self._period, (self._start, self._end) = period, self._schedule.snapped(np.array([start, end])).tolist()
+        if self._end - self._start <= 2 * ROUNDING * self._end:
+            self._end = self._start
         if self._start == period:
             self._start = self._end = 0.0
         given = [f"{start:g}", *[f"{end:g}"] * (end > start), *[f"initial={initial}"] * bool(initial)]
