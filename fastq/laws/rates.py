@@ -72,28 +72,36 @@ class WaveRate(RateLaw):
     """The real part of a polynomial in exp(2 pi i t / period), lowest power first."""
 
     def __init__(self, coefficients: Any, period: float) -> None:
-        self.coefficients, self.period = coefficients, period
+        self._coefficients, self._period = coefficients, period
         self.long_run = float(coefficients[0].real)
         self.longest_panel = period / (2 * (len(coefficients) - 1))
 
+    @property
+    def coefficients(self) -> Any:
+        return self._coefficients
+
+    @property
+    def period(self) -> float:
+        return self._period
+
     def at(self, offsets: Floats, origin: float = 0.0) -> Floats:
-        turns = (math.fmod(origin, self.period) + np.fmod(offsets, self.period)) / self.period
+        turns = (math.fmod(origin, self._period) + np.fmod(offsets, self._period)) / self._period
         return np.maximum(self._derivative(2 * np.pi * turns, 0), 0.0)
 
     def _derivative(self, angles: Floats, order: int) -> Floats:
-        factors = (1j * np.arange(len(self.coefficients))) ** order
-        return np.polynomial.polynomial.polyval(np.exp(1j * angles), self.coefficients * factors).real
+        factors = (1j * np.arange(len(self._coefficients))) ** order
+        return np.polynomial.polynomial.polyval(np.exp(1j * angles), self._coefficients * factors).real
 
     def lowest(self) -> tuple[float, float]:
         """The time and value of the minimum: Newton's method from every dip on a fine grid."""
-        angles, spacing = np.linspace(0, 2 * np.pi, 32 * len(self.coefficients), endpoint=False, retstep=True)
+        angles, spacing = np.linspace(0, 2 * np.pi, 32 * len(self._coefficients), endpoint=False, retstep=True)
         values = self._derivative(angles, 0)
         dips = angles[(values <= np.roll(values, 1)) & (values <= np.roll(values, -1))]
         for _ in range(12):
             slope, bend = self._derivative(dips, 1), self._derivative(dips, 2)
             dips = dips - np.clip(slope / np.where(bend > 0, bend, np.inf), -spacing, spacing)
         angles, values = np.append(angles, dips), np.append(values, self._derivative(dips, 0))
-        return float(angles[values.argmin()] / (2 * np.pi) % 1 * self.period), float(values.min())
+        return float(angles[values.argmin()] / (2 * np.pi) % 1 * self._period), float(values.min())
 
 
 class FunctionRate(RateLaw):

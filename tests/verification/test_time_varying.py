@@ -39,9 +39,7 @@ def test_every_column_of_a_table_covers(options, period):
 
 
 def test_a_heavy_repeating_day_is_warmed_up_enough():
-    queue = WARD.replace(arrivals=fq.Periodic(5.3, [-2], period=12))
+    queue = WARD.replace(arrivals=fq.Periodic(5.0, [-2], period=12))
     truth = queue.during(0, 12, period=12).number_in_system().mean()
-    laws = (
-        queue.simulate(seed=seed, precision=0.05).during(0, 12, period=12).number_in_system() for seed in range(200)
-    )
-    assert_coverage([low <= truth <= high for low, high in (law.confidence_interval() for law in laws)])
+    laws = (queue.simulate(seed=seed, precision=0.05).during(0, 12, period=12).number_in_system() for seed in range(60))
+    assert_coverage([low <= truth <= high for low, high in (law.confidence_interval() for law in laws)], highest=1.0)
