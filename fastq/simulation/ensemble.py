@@ -2,40 +2,35 @@
 
 Knots cut the level x, the work in the queue, into cells. Each lane has weighted copies of the state, and keeps some in
 every cell by splitting and merging them, which leaves each cell's weight as it is. So a tail of 1e-9 is visited as
-often as the body.
-
-The weights of the cells drift as slowly as the queue forgets, and are corrected by a balance. Let F_k' be the hat
-function at knot k, and z and v a stride's noise and its variance. A stride from x in cell j to y, of weight w, adds
-
-    w [F_k(y) - F_k(x) - F_k'(x) z - F_k''(x) (z^2 - v) / 2]
-
-to A[j, k]. In steady state each column of A has a mean sum of 0. So the samples of cell j are weighed by the r_j that
-solve sum over j of r_j A[j, k] = 0, which takes out nearly all the variance, as `controls` do for a mean.
+often as the body. `balance` then corrects the weights of the cells.
 """
 
 import copy
 import math
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Generator
 
 import numpy as np
 
 from fastq.numerics.arrays import tail_sums
+from fastq.simulation.balance import Sums, balance
 from fastq.simulation.experiment import prime_stride
-from fastq.simulation.splitting import NO_ROWS, Splitting, Strides, as_words
+from fastq.simulation.splitting import NO_FAR_DRAWS, NO_ROWS, Splitting, Strides, as_words
 from fastq.simulation.tally import Tally
 from fastq.simulation.threads import Job
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation import ensemble as kernels
+from fastq_kernels.simulation.plane import add_plane_flows
 from fastq_kernels.vectors import LANES
 
 DEEPEST = 36.0
 """The level is followed down to a tail of exp(-this), or 2e-16."""
 
-_GAP = 0.5
+_GAP = 0.7
 """The fall in the logarithm of the level's tail from one knot to the next."""
 _EPOCHS = 8
 """Selections in a relaxation time."""
+_STRIDES = 80, 700
+"""The fewest and the most in a relaxation time."""
 _SCATTER = 1.5
 """The most variance that a copy's level may gain between two selections, in e-folds of its tail."""
 _SHORTEST_RELAXATION = 16
@@ -43,32 +38,20 @@ _MOST_STRIDES = 32
 _MOST_KNOTS, _MOST_STALLED = 160, 12
 _MEMORY = 0.85
 """The share of what the climb has seen that it keeps from one round to the next."""
-_PACES, _SHORTFALL = (0.1, 0.5, 2.0), 2.0
+_PACES = 0.1, 0.25, 0.5, 2.0
 """Relaxation times in a round of the climb. A fast one can outrun the weights and take the tail for steeper than it is.
-So if the top knot turns out this many e-folds too shallow, the climb begins again at the next pace."""
-_STEEPEST = 1.5
-"""The most by which the logarithm of r may change from one cell to the next. More is noise."""
+So if the top knot turns out too shallow, the climb goes on at the next pace."""
+_HEADROOM, _FOOLED = 1.07, 0.75
+"""Shares of the depth: that the first pace aims at, and under which its knots are so crowded that it begins again."""
+_SAFE_TILT = 2.5
+"""Services need no far draws if their tail stays light when it is tilted by so many times the level's slope."""
+_MOST_PIECES, _PLANE_RUN = 16, 6
+"""Along each axis of a plane; and the fewest relaxation times that fit so many splines."""
+_PLANE_DEPTH = 18.0
+"""Further out, its pieces would be too wide to gain anything."""
 _STRIDE_SECONDS, _STEP_SECONDS = 1e-8, 6e-5
 """What the shared code adds to a stride of one particle, and to a step of them all."""
 _UNWEIGHTED = np.empty((0, 0, LANES))
-
-
-@dataclass
-class Sums:
-    """What an ensemble has seen since its knots were laid."""
-
-    flows: Floats
-    """[lane, cell, column], as `add_flows` has them."""
-    bands: Floats
-    """[cell, band, lane]: the weight of the samples."""
-    examples: Floats
-    tally: Tally
-    """Some of the samples, in fine bins and not balanced. They give the shape within a band."""
-
-    @property
-    def shift(self) -> float:
-        """Of the bands. Counts up to it have one each."""
-        return self.tally.shift or 64.0
 
 
 class Ensemble:
@@ -87,6 +70,9 @@ class Ensemble:
     def _start(self) -> None:
         self._set_epoch(self._relaxation / _EPOCHS)
         self._particles = self._splitting.start(self._rng)
+        self._particles.draw_far(self._splitting.far)
+        self._variance, self._spread, self._pieces = 0.0, 0.0, 0
+        """Of the level in a step, of a stride, and along each axis of the plane, if the balance is on one."""
         self._knots, self._controlled = np.zeros(1), True
         self._weights, self._levels, self._cells = np.ones((1, LANES)), np.zeros((1, LANES)), np.zeros((1, LANES), int)
         self._widen(4 * self._crowd)
@@ -96,7 +82,7 @@ class Ensemble:
 
     def _set_epoch(self, length: float) -> None:
         """Taylor's two terms hold better over a short stride, and a long relaxation time can afford more of them."""
-        splitting, fineness = self._splitting, min(max(2 * math.sqrt(self._relaxation), 32), 256)
+        splitting, fineness = self._splitting, min(max(2 * math.sqrt(self._relaxation), _STRIDES[0]), _STRIDES[1])
         longest = min(self._relaxation / fineness, length / 3, splitting.longest_stride)
         self._stride = prime_stride(longest, splitting.period)
         self._steps = math.ceil(length / self._stride / _MOST_STRIDES)
@@ -124,7 +110,7 @@ class Ensemble:
     @property
     def fewest_epochs(self) -> int:
         """Of a measurement whose interval is honest."""
-        return self._epochs(self._crowd)
+        return self._epochs(_PLANE_RUN if self._pieces else self._crowd)
 
     def fork(self, rng: np.random.Generator) -> "Ensemble":
         """The same particles with a future of their own, and nothing seen yet. Each stays in its lane."""
@@ -140,51 +126,67 @@ class Ensemble:
     def settle(self, budget: float, report: Callable[[float], None]) -> Job[bool]:
         """Find the knots, and forget the start. False if the budget of events does not reach."""
         self._report = report
+        sums = None
         for pace in _PACES:
-            if (promised := (yield from self._climb(pace, budget))) is None:
+            if sums is None:
+                sums = yield from self._lay_first_knots()
+            if not (yield from self._climb(sums, pace, budget)):
                 return False
-            warm_up = self._epochs(max(self._crowd / 2, self.depth / 2 * self._splitting.hidden))
-            if self.events + (warm_up + self.fewest_epochs) * self.epoch_events > budget:
-                return False
-            yield from self._run(warm_up, sums := self._new_sums(), observed=False)
-            flows = sums.flows.sum(axis=0)
-            if flows[-1, 0] * balance(flows)[-1] < math.exp(_SHORTFALL - promised) or pace == _PACES[-1]:
+            yield from self._run(self._epochs(1), sums := self._new_sums(), observed=self._tail is None)
+            falls, wanted = self._survey(sums)
+            if self.depth < wanted - 1 or falls[-1] > wanted - 0.7:  # the level goes no higher, or this is deep enough
                 break
-            self._start()
+            if falls[-1] < _FOOLED * wanted and pace != _PACES[-1]:
+                self._start()
+                sums = None
+        self.depth = float(falls[-1])
+        if self._splitting.hidden and self._controlled and self.depth < _PLANE_DEPTH:
+            self._pieces = min(math.ceil(self.depth / _GAP), _MOST_PIECES)
+        warm_up = self._epochs(max(self._crowd / 2, self.depth / 2 * self._splitting.hidden) - 1)
+        if self.events + (warm_up + self.fewest_epochs) * self.epoch_events > budget:
+            return False
+        if warm_up:
+            yield from self._run(warm_up, self._new_sums(), observed=False)
         self.sums = self._new_sums()
         return True
 
-    def _climb(self, pace: float, budget: float) -> Generator[None, None, float | None]:
-        """Lay knots up the tail, in rounds of `pace` relaxation times. Gives its depth, or None past the budget."""
-        last = yield from self._run(_EPOCHS, self._new_sums(), observed=False)
-        variance = max(last.variance.mean() / self._stride, self._splitting.motion)
-        spread = 1.5 * math.sqrt(variance * self._stride)
-        self._lay_first_knots(max(spread, self._splitting.grain) or 1.0)
-        sums, top, stalled, deep = self._new_sums(), 0, 0, 0
+    def _climb(self, sums: Sums, pace: float, budget: float) -> Job[bool]:
+        """Lay knots up the tail, in rounds of `pace` relaxation times. False past the budget."""
+        top, stalled, deep = 0, 0, 0
         # One round's noise can overstate the depth, and a climb that ends early ruins the top: hence three.
         while deep < 3 and stalled < _MOST_STALLED:
             if self.events > budget / 2:
-                return None
+                return False
             yield from self._run(max(self._epochs(pace), 2), sums, observed=self._tail is None)
             falls, wanted = self._survey(sums)
+            wanted *= _HEADROOM if pace == _PACES[0] else 1.0
             reached, self.depth = len(falls) - 1, float(falls[-1])
             stalled, top = (0, reached) if reached > top else (stalled + 1, top)
             deep = deep + 1 if self.depth > wanted else 0
             if self.depth > 0:
-                back = int(np.searchsorted(falls, self.depth - 3).clip(1, reached)) - 1
-                self.slope = (self.depth - falls[back]) / (self._knots[reached] - self._knots[back])
-                # Where the tail is steep, copies fall back so fast that they must be selected more often, and one
-                # stride may move too far for Taylor's series.
-                half = int(np.searchsorted(falls, self.depth / 2).clip(1, reached)) - 1
-                slope = (self.depth - falls[half]) / (self._knots[reached] - self._knots[half])
-                self._set_epoch(max(min(self._relaxation / _EPOCHS, _SCATTER / (slope**2 * variance or 1e-300)), 1.0))
-                spread = min(spread, 1.5 * math.sqrt(variance * self._stride))
-                self._controlled = slope * spread < 2
+                self._suit(falls, wanted)
             if deep == 3:
                 self._lay(self._final_knots(falls[: int(np.searchsorted(falls, wanted)) + 2]))
             elif self.depth < wanted + 1 and len(self._knots) < min(reached + 4, _MOST_KNOTS):
-                sums = self._extended(sums, reached + 4 - len(self._knots), spread)
-        return wanted if deep == 3 else 0.0
+                sums = self._extended(sums, reached + 4 - len(self._knots))
+        return True
+
+    def _suit(self, falls: Floats, wanted: float) -> None:
+        """Where the tail is steep, copies fall back so fast that they must be selected more often, and one stride may
+        move too far for Taylor's series. Where it is not, far draws would only add noise."""
+
+        def slope_from(fall: float) -> float:
+            back = int(np.searchsorted(falls, fall).clip(1, len(falls) - 1)) - 1
+            return float((self.depth - falls[back]) / (self._knots[len(falls) - 1] - self._knots[back]))
+
+        self.slope, slope = slope_from(self.depth - 3), slope_from(self.depth / 2)
+        self._set_epoch(max(min(self._relaxation / _EPOCHS, _SCATTER / (slope**2 * self._variance or 1e-300)), 1.0))
+        self._spread = min(self._spread, 1.5 * math.sqrt(self._variance * self._stride))
+        self._controlled = slope * self._spread < 1.2
+        (drops, services), effect = self._splitting.far, self._splitting.far_effect
+        tilts = _SAFE_TILT * max(slope, slope_from(0)) * effect * np.diff(services).cumsum()
+        is_light = -np.diff(np.exp(-drops)) @ np.exp(np.minimum(tilts, wanted)) < 3
+        self._particles.draw_far(NO_FAR_DRAWS if is_light and self.depth > 3 else self._splitting.far)
 
     def misses_jumps(self, epochs: float) -> bool:
         """Whether the tail may rest on single inputs that are too rare to have been drawn.
@@ -221,20 +223,27 @@ class Ensemble:
         chance = by_band[1:].sum() / by_band.sum() if by_band[1:].sum() > 0 else 0.0
         return falls, min(3 - math.log(chance), DEEPEST) if chance else DEEPEST
 
-    def _lay_first_knots(self, least: float) -> None:
+    def _lay_first_knots(self) -> Job[Sums]:
+        last = yield from self._run(_EPOCHS, self._new_sums(), observed=False)
+        self._variance = max(last.variance.mean() / self._stride, self._splitting.motion)
+        self._spread = 1.5 * math.sqrt(self._variance * self._stride)
+        # At a light load the noise is mostly that of idle time, which the level does not follow.
+        least = max(min(self._spread, 2 * float(self._levels.std()) or math.inf), self._splitting.grain) or 1.0
         knots = [float(self._levels.min())]
         for x in np.quantile(self._levels, -np.expm1(-_GAP * np.arange(1, 5))).tolist():
             if x - knots[-1] >= least:
                 knots.append(x)
         width = max(knots[-1] - knots[-2] if len(knots) > 1 else 0.0, least)
         self._lay(np.append(knots, knots[-1] + width * np.arange(1, 3)))
+        return self._new_sums()
 
-    def _extended(self, sums: Sums, more: int, spread: float) -> Sums:
+    def _extended(self, sums: Sums, more: int) -> Sums:
         """Knots are only ever added, so what was seen in the cells under the last still holds."""
         last = self._knots[-1] - self._knots[-2]
         slope = self.slope or _GAP / last
         # A cell is wider than a stride's noise, unless the tail is too steep for that.
-        width = max(min(max(_GAP / slope, min(spread, 2 / slope)), 1.5 * last), last / 2, self._splitting.grain)
+        width = max(_GAP / slope, min(self._spread, 2 / slope) if self._controlled else 0.0)
+        width = max(min(width, 1.5 * last), last / 2, self._splitting.grain)
         cells = len(self._knots) - 1
         self._lay(np.append(self._knots, self._knots[-1] + width * np.arange(1, more + 1)))
         longer = self._new_sums()
@@ -266,14 +275,16 @@ class Ensemble:
             self._cells = np.concatenate([self._cells, self._cells[:1].repeat(more, axis=0)])
 
     def _new_sums(self) -> Sums:
-        cells, scale = len(self._knots), self._splitting.scale
-        tally = Tally(None if scale is None else 32 * scale)
-        return Sums(np.zeros((LANES, cells, cells + 2)), np.zeros((cells, 2, LANES)), np.zeros(2), tally)
+        cells = (self._pieces + 2) ** 2 if self._pieces else len(self._knots)
+        tally = Tally(None if self._splitting.scale is None else 32 * self._splitting.scale)
+        flows, bands = np.zeros((LANES, cells, cells + 2)), np.zeros((cells, 2, LANES))
+        return Sums(flows, bands, np.zeros(2), tally, self._pieces > 0)
 
     def _run(self, epochs: int, sums: Sums, observed: bool) -> Generator[None, None, Strides]:
         parents, seen = np.empty(self._cells.shape, np.int64), None
         carried = np.empty((len(parents) * self._strides, LANES))
-        origins = np.empty(carried.shape, np.int64)
+        origins, count = np.empty(carried.shape, np.int64), len(self._knots)
+        on_line = np.zeros((LANES, count, count + 2)) if sums.on_plane else sums.flows
         for _ in range(epochs):
             kernels.select(self._rng.random((LANES, len(self._knots) + 1)), self._cells, self._weights, parents)
             self._particles.inherit(parents)
@@ -284,7 +295,10 @@ class Ensemble:
                 assert seen is not None
                 motion = seen.levels, seen.noise if self._controlled else NO_ROWS, seen.variance, seen.ratios
                 state = self._levels, self._cells, self._weights
-                kernels.add_flows(*motion, self._knots, *state, sums.flows, origins, carried)
+                kernels.add_flows(*motion, self._knots, *state, on_line, origins, carried)
+                if sums.on_plane and seen.plane:
+                    scale, spot = self._pieces / (self._knots[-1] - self._knots[0]), self._rng.random()
+                    add_plane_flows(*seen.plane(), scale, spot, carried, sums.flows, origins)
                 if observed:
                     self._add_samples(seen, origins, carried, sums)
             self.events += self.epoch_events
@@ -309,43 +323,3 @@ class Ensemble:
                 np.ones((len(seen.samples), 1, 1)) if seen.weights is None else seen.weights[:, last]
             )
             sums.tally.add(np.ascontiguousarray(seen.samples[:, last]).reshape(-1, LANES), weights.reshape(-1, LANES))
-
-
-def balance(flows: Floats) -> Floats:
-    """r for flows[..., cell, column], scaled to a total weight of 1."""
-    masses = flows[..., 0]
-    empty = masses <= 0
-    # Equation 0 is the total. Each other is that of its knot, over the weight there, so that all are of one size.
-    system = flows[..., 1:-1] / np.where(empty, 1.0, masses)[..., None, :]
-    system[..., 0] = masses
-    system = np.where(empty[..., None, :], np.eye(masses.shape[-1]), system)
-    right = np.zeros((*masses.shape, 1))
-    right[..., 0, 0] = 1
-    try:
-        factors = np.linalg.solve(np.swapaxes(system, -1, -2), right)[..., 0]
-    except np.linalg.LinAlgError:
-        factors = np.ones(masses.shape)
-    # Near the top there may be too few strides to balance. From the first such cell on, the weights stand as they are.
-    known = np.where(empty, 1.0, factors)
-    sound = np.minimum.accumulate(known > 0, axis=-1) & ~empty
-    latest = np.maximum.accumulate(np.where(sound, np.arange(masses.shape[-1]), 0), axis=-1)
-    steps = np.diff(np.log(np.take_along_axis(np.where(sound, known, 1.0), latest, axis=-1)), prepend=0.0)
-    steps[..., : 1 + int(np.argmax(~empty, axis=-1).max())] = 0.0
-    factors = np.exp(np.cumsum(steps.clip(-_STEEPEST, _STEEPEST), axis=-1))
-    return factors / (factors * masses.clip(0)).sum(axis=-1, keepdims=True)
-
-
-def band_weights(sums: Sequence[Sums]) -> tuple[Floats, Floats]:
-    """The balanced chance of each band, and the same with each lane left out in turn."""
-    flows, longest = np.sum([each.flows for each in sums], axis=0), max(len(each.examples) for each in sums)
-    bands = np.zeros((flows.shape[1], longest, LANES))
-    for each in sums:
-        bands[:, : len(each.examples)] += each.bands
-    pooled, total = np.sum(flows, axis=0), bands.sum(axis=2)
-    flows = np.concatenate([pooled[None], pooled - flows]).clip(np.append(0.0, np.full(pooled.shape[1] - 1, -np.inf)))
-    flows[..., 0] *= flows[..., 0] > 1e-9 * pooled[:, 0]  # a cell that only the lane left out has been in
-    factors = balance(flows)
-    weights = factors @ total
-    weights[1:] -= np.einsum("lc,cbl->lb", factors[1:], bands)
-    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    return weights[0], weights[1:]

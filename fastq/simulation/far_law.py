@@ -1,5 +1,6 @@
 """The law that an ensemble has seen, with the jackknife's replications over its lanes."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,7 +10,7 @@ from fastq.distributions.estimate import Caution
 from fastq.distributions.simulated import Bins, Evidence, Simulated, SimulatedCount, SimulatedDuration
 from fastq.errors import AccuracyError
 from fastq.numerics.arrays import totals_at
-from fastq.simulation.ensemble import Sums, band_weights
+from fastq.simulation.balance import Sums, band_weights
 from fastq.simulation.tally import pooled_bins
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.simulation.ensemble import BAND_BITS
@@ -17,6 +18,8 @@ from fastq_kernels.vectors import LANES
 
 _WIDENING = 1.1
 """Of the jackknife's spread. The lanes share their knots and their first weights, and runs stop on a low one."""
+_BLURRED = 0.2
+"""The largest relative standard error of a tail at which its intervals have been seen to cover."""
 _COUNTLESS = 1e30
 """In the place of a number of samples, which says nothing about the reach of weighted ones."""
 
@@ -68,6 +71,12 @@ def far_law(sums: Sequence[Sums], caution: Caution, highest: float) -> Simulated
     evidence = Evidence(partial(np.add, weights, errors), last.copy, _COUNTLESS, highest)
     kind = SimulatedCount if sums[0].tally.exact else SimulatedDuration
     return kind(Bins(lowest, weights, centres, greatest), moments, evidence, caution)
+
+
+def is_blurred(law: Simulated, tail: float) -> bool:
+    """Whether the tail at this quantile rests on so few lanes that their spread cannot be trusted."""
+    edge = law._place_of(tail)
+    return bool(law._residuals[:, edge].std() > _BLURRED * math.sqrt(LANES) * law._above[edge])
 
 
 def _bands(values: Floats, shift: float) -> Ints:

@@ -81,7 +81,9 @@ class Lengths(Experiment):
         return _Levels(self, rng, stride, controlled)
 
     def splitting(self, which: Any) -> Splitting | None:
-        return _LaneSplitting(self, which, self._system.level_for(self._nodes[which]), self.relaxation)
+        return _LaneSplitting(
+            self, which, self._nodes[which], self._system.level_for(self._nodes[which]), self.relaxation
+        )
 
     def _observe(self, rng: np.random.Generator, levels: Floats) -> Rows:
         return Rows([levels[node] for node in self._nodes])
@@ -114,13 +116,18 @@ class _Levels(Lanes):
 
 
 class _LaneSplitting(Splitting):
-    def __init__(self, experiment: Lengths, which: int, direction: Floats, relaxation: float) -> None:
+    def __init__(self, experiment: Lengths, which: int, node: int, direction: Floats, relaxation: float) -> None:
         system, self.experiment, self.which, self.direction = experiment._system, experiment, which, direction
         self.relaxation, self.seconds, self.scale = relaxation, experiment.seconds, experiment.scales[which]
         changes = system.changes(direction[None])[0]
         self.variance = float((changes - changes @ system.chances) ** 2 @ system.chances)
         self.grain, self.hidden = float(np.gcd.reduce(system.rules[:, TAKES])), bool(np.count_nonzero(direction) > 1)
         self.jumps = [(np.sort(changes), system.chances[np.argsort(changes)])]
+        own = direction * (np.arange(system.nodes) == node)
+        self.axes = np.array([own, direction - own])
+        changes = system.changes(self.axes)
+        changes -= (changes @ system.chances)[:, None]
+        self.covariance = changes * system.chances @ changes.T
 
     def start(self, rng: np.random.Generator) -> Particles:
         return _LevelParticles(self, rng)
@@ -136,12 +143,21 @@ class _LevelParticles(Particles):
 
     def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
         splitting, samples, weights = self._splitting, None, None
+        before = self.levels[:, :-2].swapaxes(0, 1).astype(float)
         levels, noise = self._system.run(self, self.levels, stride, len(self.levels) * strides, True)
         if observed:
             seen = splitting.experiment._observe_far(self.rng, levels[:, 1:], strides)
             samples, weights = seen.samples[splitting.which][None], None if seen.weights is None else seen.weights[None]
         level, own = (_along(splitting.direction[None], values)[0] for values in (levels, noise))
-        yield Strides(level[1:], own, np.full((1, LANES), stride * splitting.variance), NO_ROWS, samples, weights)
+
+        def plane() -> tuple[Floats, Floats, Floats, Floats]:
+            starts = levels[:, :-1].copy()
+            starts[:, ::strides] = before
+            on_axes = (np.einsum("dn,nrl->drl", splitting.axes, each) for each in (starts, levels[:, 1:], noise))
+            return *on_axes, stride * splitting.covariance  # type: ignore[return-value]
+
+        variance = np.full((1, LANES), stride * splitting.variance)
+        yield Strides(level[1:], own, variance, NO_ROWS, samples, weights, plane)
 
 
 def _along(directions: Floats, values: Floats) -> Floats:
@@ -188,7 +204,7 @@ class Tagged(Lengths):
             return None
         whole = which == len(self.scales) - 1
         direction = np.ones(self._system.nodes) if whole else self._system.level_for(which)
-        return _LaneSplitting(self, which, direction, self.relaxation * 3 / 4)
+        return _LaneSplitting(self, which, self._nodes[0] if whole else which, direction, self.relaxation * 3 / 4)
 
     def _observe_far(self, rng: np.random.Generator, levels: Floats, strides: int) -> Rows:
         return self._far_probe(rng, np.ascontiguousarray(levels[:, strides - 1 :: strides]))

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -34,6 +34,9 @@ class Strides(NamedTuple):
     samples: Floats | None = None
     """[block, row, lane]; or with a row for each copy, of its last stride only. A negative value is no sample."""
     weights: Floats | None = None
+    plane: Callable[[], tuple[Floats, Floats, Floats, Floats]] | None = None
+    """Gives the starts, the ends and the noise as [axis, row, lane], and the noise's covariance, on two axes whose sum
+    is the level. Only a `hidden` splitting has it."""
 
 
 class Particles(Copyable):
@@ -44,6 +47,9 @@ class Particles(Copyable):
     @abstractmethod
     def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
         """Take each copy on by so many strides. It yields None every few milliseconds, and what they did at the end."""
+
+    def draw_far(self, table: Floats) -> None:
+        """From now on, by `Splitting.far` or by `NO_FAR_DRAWS`."""
 
     def inherit(self, parents: Ints) -> None:
         for name in self.STATE:
@@ -81,6 +87,8 @@ class Splitting(ABC):
     longest_stride = math.inf
     hidden = False
     """Whether the state has a slow part that the level does not show, as in a network."""
+    far, far_effect = NO_FAR_DRAWS, 1.0
+    """The `far_table` of the services, and by how much a unit of service raises the level."""
     jumps: Sequence[tuple[Floats, Floats]] = ()
     """For each input that has no far draws: by how much its values raise the level, and their chances at a step."""
 

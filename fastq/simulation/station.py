@@ -219,6 +219,8 @@ class StationSplitting(Splitting):
         if by_count:  # the services are drawn again at each split, and the number present soon forgets
             self.relaxation, self.copy_seconds, self.motion = self.relaxation / 2, 2e-8 * servers, 2.0
         self.jumps = [stream.groups()]
+        self.far = far_table(station.laws[0], self.relaxation * tasks / station.capacity)
+        self.far_effect = station.drain
         if len(station.laws) > 1:  # only a full batch has far draws
             values, chances = coarse_atoms(max(station.laws[1:], key=lambda law: law.var))
             self.jumps.append((values * station.drain / servers, chances * min(tasks, 1.0) / relaxation))
@@ -233,11 +235,13 @@ class _StationParticles(_State, Particles):
     def __init__(self, splitting: StationSplitting, rng: np.random.Generator) -> None:
         station, self._question = splitting.station, splitting.question
         super().__init__(station, rng, (1, LANES))
-        batches = splitting.relaxation * station.stream.task_rate / station.stream.event_rate / station.capacity
-        self._rule = station.rule._replace(position=splitting.position, far=far_table(station.laws[0], batches))
+        self._rule = station.rule._replace(position=splitting.position)
         if self._question.by_count:  # a service's length moves the work, but not the number present
             self._rule = self._rule._replace(drain=0.0, services=self._rule.services * [1, 0, 1])
         self.scatter()
+
+    def draw_far(self, table: Floats) -> None:
+        self._rule = self._rule._replace(far=table)
 
     def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
         question = self._question if observed else self._question._replace(kind=kernels.NOTHING)

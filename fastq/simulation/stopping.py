@@ -11,7 +11,7 @@ from fastq.distributions.simulated import Simulated
 from fastq.errors import ALL_BUT_ZERO, AccuracyError, TooLargeError
 from fastq.simulation.ensemble import Ensemble
 from fastq.simulation.experiment import Experiment
-from fastq.simulation.far_law import far_law
+from fastq.simulation.far_law import far_law, is_blurred
 from fastq.simulation.progress import progress_of
 from fastq.simulation.replications import (
     MOST_JOBS,
@@ -198,6 +198,11 @@ class Runner:
                 return None
             result, width, factor, stuck, chance = measure.read_law(law)
             doubt = _JUMPS if chance and law._high < measure.experiment.highest and forks[0].misses_jumps(done) else ""
+            if tail and is_blurred(law, tail):
+                if done * seconds > _FRUITLESS_SECONDS or done + _MOST_FORKS > most:
+                    return result, doubt or _BLURRED.format(settling + done * events)
+                wanted = min(2 * done, most)
+                continue
             if self.precision is None or width <= self.precision or stuck:
                 return result, stuck or doubt or ("" if chance else _absolute(result))
             factor = 4.0 if width == math.inf else _MARGIN * (factor or (width / self.precision) ** 2)
@@ -240,6 +245,10 @@ class Runner:
             return run_jobs(list(map(partial(run_job, experiment, plan, report), streams)), self.n_jobs)
 
 
+_BLURRED = (
+    "After {:.1e} events this tail still rests on a few samples, so it may be too low and its interval too narrow. "
+    "Use the exact view, ask for a nearer tail, or give more events."
+)
 _JUMPS = (
     "So far a tail may rest on single batches or services too large to have been drawn, and then it is too low and "
     "its interval too narrow. Use the exact view, or ask for a nearer tail."

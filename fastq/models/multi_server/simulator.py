@@ -294,22 +294,20 @@ class _SortedSplitting(Splitting):
         self.experiment, simulator = experiment, experiment._simulator
         self.events, self.scale = experiment._per_task, experiment.scales[0]
         self.relaxation, self.seconds = experiment.relaxation / self.events, experiment.seconds * self.events
-        self.period, each = (
-            int(np.gcd.reduce(simulator.sizes)),
-            simulator.system.service.mean / simulator.system.servers,
-        )
+        service, servers = simulator.system.service, simulator.system.servers
+        self.period, each = int(np.gcd.reduce(simulator.sizes)), service.mean / servers
+        self.far, self.far_effect = far_table(service, self.relaxation), 1 / servers
         self.jumps = [(np.multiply(simulator.sizes, each, dtype=float), simulator.chances / simulator.batch_mean)]
 
     def start(self, rng: np.random.Generator) -> Particles:
-        return _SortedParticles(self, rng)
+        return _SortedParticles(self.experiment, rng, 1)
 
 
 class _SortedParticles(_Sorted, Particles):
     STATE = ("free", "left", "work")
 
-    def __init__(self, splitting: _SortedSplitting, rng: np.random.Generator) -> None:
-        super().__init__(splitting.experiment, rng, 1)
-        self._rules = self._rules._replace(far=far_table(self._system.service, splitting.relaxation))
+    def draw_far(self, table: Floats) -> None:
+        self._rules = self._rules._replace(far=table)
 
     def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
         out, sums = np.empty((kernels.RATIO + 1, len(self.free) * strides + 1, LANES)), np.zeros((4, LANES))

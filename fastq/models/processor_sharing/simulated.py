@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastq._late import special
 from fastq._value import remembered
 from fastq.distributions.estimate import Estimate
 from fastq.distributions.simulated import SimulatedCount, SimulatedDuration
@@ -60,22 +61,36 @@ class SimulatedProcessorSharing(LaneView):
         rate, mean = model.rate, model._service.mean
         probe, far_probe = (partial(each, rate, mean, size) for each in (_probe, _far_probe))
         typical = (size or mean) / model._idle
-        return Tagged(
-            self._system, model._time_scales(), probe, typical, far_probe=far_probe if size is None else probe
-        )
+        return Tagged(self._system, model._time_scales(), probe, typical, far_probe=far_probe)
 
 
 def _far_probe(rate: float, mean: float, size: float | None, rng: np.random.Generator, levels: Floats) -> Rows:
-    """A long sojourn needs a long job too. Half of these are of any size up to `_LONGEST_JOB`, and are weighed back."""
-    shape = levels.shape[1:]
-    sizes = np.where(rng.random(shape) < 0.5, rng.standard_exponential(shape), _LONGEST_JOB * rng.random(shape))
-    weights = 2 / (1 + np.where(sizes < _LONGEST_JOB, np.exp(sizes) / _LONGEST_JOB, 0.0))
-    return _probe(rate, mean, mean * sizes.ravel(), rng, levels)._replace(weights=weights)
+    """A long sojourn needs a long job, and a queue that stays long meanwhile.
+
+    So half of the jobs are of any size up to `_LONGEST_JOB`, and half meet arrivals that are as fast as the services.
+    Each is weighed back by its likelihood ratio to that mixture.
+    """
+    found, tilt = levels[0].ravel(), (rate * mean) ** -0.5
+    sizes, weights = np.full(len(found), (size or 0.0) / mean), np.ones(len(found))
+    if size is None:
+        natural, uniform = rng.standard_exponential(len(found)), _LONGEST_JOB * rng.random(len(found))
+        sizes = np.where(rng.random(len(found)) < 0.5, natural, uniform)
+        weights = 2 / (1 + np.where(sizes < _LONGEST_JOB, np.exp(sizes) / _LONGEST_JOB, 0.0))
+    tilted, times, left = rng.random(len(found)) < 0.5, np.empty(len(found)), np.empty(len(found))
+    for some, factor in ((tilted, tilt), (~tilted, 1.0)):
+        times[some], left[some] = _share(rng, rate * factor, mean * factor, found[some], mean * sizes[some])
+    lost_rates = rate * (tilt - 1) * times + (1 / tilt - 1) * (times / mean - sizes)
+    weights *= 2 * special.expit(lost_rates - (left - found) * np.log(tilt))
+    return Rows([times.reshape(levels[0].shape)], weights.reshape(levels[0].shape))
 
 
-def _probe(rate: float, mean: float, size: float | Floats | None, rng: np.random.Generator, levels: Floats) -> Rows:
-    others = levels[0].ravel()
-    works = mean * rng.standard_exponential(len(others)) if size is None else np.full(len(others), size)
+def _probe(rate: float, mean: float, size: float | None, rng: np.random.Generator, levels: Floats) -> Rows:
+    works = mean * rng.standard_exponential(levels[0].size) if size is None else np.full(levels[0].size, size)
+    return Rows([_share(rng, rate, mean, levels[0].flatten(), works)[0].reshape(levels[0].shape)])
+
+
+def _share(rng: np.random.Generator, rate: float, mean: float, others: Floats, works: Floats) -> tuple[Floats, Floats]:
+    """Each job's sojourn, and the others that it leaves behind."""
     times = np.empty(len(others))
     share_server(rng, lane_state(rng), rate, mean, others, works, times)
-    return Rows([times.reshape(levels[0].shape)])
+    return times, others

@@ -230,17 +230,16 @@ class _LindleySplitting(Splitting):
         self.jumps = [(simulator.sizes * rules.pace * simulator.system.load, simulator.chances / simulator.batch_mean)]
         if rules.laws.size > 1:  # only a single law has far draws
             self.jumps += [coarse_atoms(law) for law in simulator.system.laws]
+        else:
+            self.far = far_table(simulator.system.laws[0], self.relaxation)
 
     def start(self, rng: np.random.Generator) -> Particles:
-        return _LindleyParticles(self.experiment, rng)
+        return _LindleyParticles(self.experiment, rng, 1)
 
 
 class _LindleyParticles(_Lindley, Particles):
-    def __init__(self, experiment: Tasks, rng: np.random.Generator) -> None:
-        super().__init__(experiment, rng, 1)
-        laws = experiment._simulator.system.laws
-        if self._rules.laws.size == 1:
-            self._rules = self._rules._replace(far=far_table(laws[0], experiment.relaxation / experiment._per_task))
+    def draw_far(self, table: Floats) -> None:
+        self._rules = self._rules._replace(far=table)
 
     def step(self, stride: int, strides: int, observed: bool) -> Iterator[Strides | None]:
         self._tasks, experiment = stride, self._experiment

@@ -155,6 +155,7 @@ def share_server(
 ) -> None:
     """The sojourn of a job that needs `works[i]`, and finds `others[i]` sharing one server.
 
+    `others[i]` becomes the number that it leaves behind.
     The clock is the job's own progress, which runs 1 / (others + 1) as fast as time.
     """
     words, draws = np.empty((BLOCK, LANES), np.int32), np.empty((BLOCK, LANES))
@@ -165,7 +166,8 @@ def share_server(
             lane = lowest_lane(idle)
             idle &= idle - 1
             if job_of[lane] >= 0:
-                times[job_of[lane]], job_of[lane], running = held[2, lane], -1, running - 1
+                times[job_of[lane]], others[job_of[lane]] = held[2, lane], held[0, lane]
+                job_of[lane], running = -1, running - 1
             if begun < len(times):
                 held[0, lane], held[1, lane], held[2, lane] = others[begun], works[begun], 0.0
                 job_of[lane], begun, running = begun, begun + 1, running + 1
@@ -180,7 +182,8 @@ def share_server(
             done = minimum(load(draws, step) / total, work)
             work, time = work - done, time + done * (present + 1.0)
             level = (convert(load(words, step), np.float64) + (2.0**31 + 0.5)) * 2.0**-32
-            present = maximum(where(level * total < rising, present + 1.0, present - 1.0), 0.0)
+            moved = maximum(where(level * total < rising, present + 1.0, present - 1.0), 0.0)
+            present = where(work > 0.0, moved, present)
         used += _ROUND
         store(held, 0, present)
         store(held, 1, work)
