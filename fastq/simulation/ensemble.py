@@ -70,7 +70,6 @@ class Ensemble:
     def _start(self) -> None:
         self._set_epoch(self._relaxation / _EPOCHS)
         self._particles = self._splitting.start(self._rng)
-        self._particles.draw_far(self._splitting.far)
         self._variance, self._spread, self._pieces = 0.0, 0.0, 0
         """Of the level in a step, of a stride, and along each axis of the plane, if the balance is on one."""
         self._knots, self._controlled = np.zeros(1), True
@@ -183,8 +182,10 @@ class Ensemble:
         self._set_epoch(max(min(self._relaxation / _EPOCHS, _SCATTER / (slope**2 * self._variance or 1e-300)), 1.0))
         self._spread = min(self._spread, 1.5 * math.sqrt(self._variance * self._stride))
         self._controlled = slope * self._spread < 1.2
-        (drops, services), effect = self._splitting.far, self._splitting.far_effect
-        tilts = _SAFE_TILT * max(slope, slope_from(0)) * effect * np.diff(services).cumsum()
+        drops, services = self._splitting.far
+        # A long tail flattens further out, so it is judged where it is steepest, less what an atom at 0 adds.
+        steepest = max(slope, ((falls[1:] - 2) / (self._knots[1 : len(falls)] - self._knots[0])).max())
+        tilts = _SAFE_TILT * steepest * self._splitting.far_effect * np.diff(services).cumsum()
         is_light = -np.diff(np.exp(-drops)) @ np.exp(np.minimum(tilts, wanted)) < 3
         self._particles.draw_far(NO_FAR_DRAWS if is_light and self.depth > 3 else self._splitting.far)
 
@@ -235,6 +236,7 @@ class Ensemble:
                 knots.append(x)
         width = max(knots[-1] - knots[-2] if len(knots) > 1 else 0.0, least)
         self._lay(np.append(knots, knots[-1] + width * np.arange(1, 3)))
+        self._particles.draw_far(self._splitting.far)  # not before, since those quantiles ignore the weights
         return self._new_sums()
 
     def _extended(self, sums: Sums, more: int) -> Sums:
