@@ -43,6 +43,10 @@ _PACES = 0.1, 0.25, 0.5, 2.0
 So if the top knot turns out too shallow, the climb goes on at the next pace."""
 _HEADROOM, _FOOLED = 1.07, 0.75
 """Shares of the depth: that the first pace aims at, and under which its knots are so crowded that it begins again."""
+_STEEP_CROWD = 4
+"""Times as many copies up a steep tail, where few of them rise from one cell to the next."""
+_REACH = 1.2
+"""Of Taylor's series: the e-folds of the tail in the spread of a stride."""
 _SAFE_TILT = 2.5
 """Services need no far draws if their tail stays light when it is tilted by so many times the level's slope."""
 _MOST_PIECES, _PLANE_RUN = 16, 6
@@ -181,7 +185,7 @@ class Ensemble:
         self.slope, slope = slope_from(self.depth - 3), slope_from(self.depth / 2)
         self._set_epoch(max(min(self._relaxation / _EPOCHS, _SCATTER / (slope**2 * self._variance or 1e-300)), 1.0))
         self._spread = min(self._spread, 1.5 * math.sqrt(self._variance * self._stride))
-        self._controlled = slope * self._spread < 1.2
+        self._controlled = slope * self._spread < _REACH
         drops, services = self._splitting.far
         # A long tail flattens further out, so it is judged where it is steepest, less what an atom at 0 adds.
         steepest = max(slope, ((falls[1:] - 2) / (self._knots[1 : len(falls)] - self._knots[0])).max())
@@ -265,7 +269,7 @@ class Ensemble:
 
     def _lay(self, knots: Floats) -> None:
         self._knots = knots
-        self._widen(self._crowd * len(knots))
+        self._widen(self._crowd * len(knots) * (1 if self._controlled else _STEEP_CROWD))
         self._cells = np.searchsorted(knots[1:], self._levels, "right")
 
     def _widen(self, copies: int) -> None:

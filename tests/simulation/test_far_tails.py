@@ -103,7 +103,39 @@ def test_far_draws_have_the_law_of_the_tail(service):
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4])
-def test_a_climb_that_outruns_its_weights_begins_again(seed):
+def test_a_climb_that_outruns_its_weights_goes_on(seed):
     queue = fq.SemiMarkovQueue(0.85, service=1)
     far = queue.simulate(5 * 10**7, seed, precision=0.05, statistic=1 - 1e-8).waiting_time().isf(1e-8)
     assert far == pytest.approx(queue.waiting_time().isf(1e-8), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", [11, 41, 102])
+def test_a_long_tailed_service_keeps_its_far_draws(seed):
+    queue = fq.SemiMarkovQueue(0.9, service=fq.LogNormal(1, (np.e - 1) ** 0.5))
+    far = queue.waiting_time().isf(1e-6)
+    assert holds(queue.simulate(seed=seed, precision=0.2, statistic=1 - 1e-6).waiting_time().sf(far), 1e-6)
+
+
+def test_a_light_load_whose_noise_is_mostly_idle_time():
+    queue = fq.SemiMarkovQueue(0.2, service=1)
+    far = queue.simulate(seed=1, precision=0.2, statistic=1 - 1e-6).waiting_time().isf(1e-6)
+    assert holds(far, queue.waiting_time().isf(1e-6))
+
+
+def test_a_shared_job_of_a_given_size():
+    queue = fq.ProcessorSharingQueue(0.7, fq.Exponential(1))
+    far = queue.sojourn_time(size=5).isf(1e-7)
+    found = queue.simulate(seed=1, precision=0.05, statistic=1 - 1e-7).sojourn_time(size=5).sf(far)
+    assert holds(found, 1e-7) and found == pytest.approx(1e-7, rel=0.5)
+
+
+def test_the_plane_makes_a_tandems_shortest_run_precise():
+    law = fq.Tandem(0.95, [1, 1]).simulate(seed=1, precision=0.5, statistic=0.999).number_in_system(1)
+    low, high = law.sf(134).confidence_interval()
+    assert holds(law.sf(134), 0.95**135) and high / low < 1.15
+
+
+def test_a_tail_on_a_few_samples_warns():
+    queue = fq.BatchQueue(0.1, 1)  # the services after a task's arrival are not split, and here they decide its stay
+    with pytest.warns(fq.ApproximationWarning, match="few samples"):
+        queue.simulate(10**7, seed=1, statistic=1 - 1e-12).sojourn_time()

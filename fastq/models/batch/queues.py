@@ -356,7 +356,10 @@ class GeometricBatchQueue(BatchModel):
             raise ParameterError(f"With a rho above the least, the queue has no {what}. Leave rho out.")
 
     def _time_scales(self) -> tuple[float, float]:
-        relaxation, rare = super()._time_scales()
+        """At a light load nearly all the tasks may be special ones, and then the mean does not rest on the others."""
+        (relaxation, rare), special = super()._time_scales(), self._special
+        if special.square_rate * -math.expm1(-self._decay) > 1e3 * self._arrivals.square_rate:
+            rare = min(rare, rare_time(special) / -math.expm1(-self._decay))
         return relaxation + (self._gap and 4 / self._decay / self._spare), rare
 
     def _length_at(self, t: float, initial: int) -> CountDistribution:

@@ -166,6 +166,7 @@ class Boundary:
 
 def solve(server: Server) -> Boundary:
     """With a timeout and random service, the grid in time is refined until the starts no longer change."""
+    _require_accuracy(server.error, WORST_CONVERGED)  # what the cut services alone cost, known at once
     runs = Ladder(server) if server.buffer is None else BufferedRuns(server)
     timeout = np.array([server.timeout])
     if server.timeout == math.inf or server.spare < 0:
@@ -188,9 +189,13 @@ def solve(server: Server) -> Boundary:
 
 
 def _checked(boundary: Boundary, worst: float = WORST_ERROR) -> Boundary:
-    if not boundary.error < worst:
+    _require_accuracy(boundary.error, worst)
+    return boundary
+
+
+def _require_accuracy(error: float, worst: float) -> None:
+    if not error < worst:
         raise AccuracyError(
-            f"This queue's probabilities are only good to {boundary.error:.1e}: its load is too near 1, its phases "
+            f"This queue's probabilities are only good to {error:.1e}: its load is too near 1, its phases "
             "too slow, or its service too long-tailed or rough. Use simulate() or heavy_traffic()."
         )
-    return boundary

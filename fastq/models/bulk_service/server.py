@@ -12,7 +12,7 @@ from fastq.laws.durations import AtomDuration, ContinuousDuration, GammaDuration
 from fastq.laws.transforms import DurationTransform, accurate_sf, poisson_edges, transform_of
 from fastq.models.bulk_service.ticks import NEGLIGIBLE, Ticks
 from fastq.numerics.arrays import tails
-from fastq.numerics.budget import in_slices, require_terms
+from fastq.numerics.budget import MOST_SECONDS, in_slices, require_terms
 from fastq.numerics.quadrature import gauss_panels
 from fastq_kernels.arrays import Floats, Ints
 from fastq_kernels.numerics.mixed_poisson import mix_poissons
@@ -20,9 +20,6 @@ from fastq_kernels.solvers.ticks import mix_panels
 
 MOST_TICKS = 50_000
 """The most events of the stream, at its fastest, in a mean service."""
-
-MOST_SECONDS = 8.0
-"""Of an ordinary core, as predicted for the steady state and one later step. A simulation is then quicker."""
 
 _LONGEST_TAIL = 2**15
 _QUICK_SECONDS, _EARLY_CUT = 0.5, 1e-14

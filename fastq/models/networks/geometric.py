@@ -14,6 +14,7 @@ from fastq.distributions.tabulated import geometric
 from fastq.errors import ParameterError, is_stable, require_stable
 from fastq.laws import Stream, as_stream
 from fastq.laws.streams import NO_STREAM, not_a_stream
+from fastq.models.batch.decay import surplus
 from fastq.models.batch.queues import GeometricBatchQueue, geometric_queue
 from fastq.models.networks import routing as routes
 from fastq.models.networks.arguments import checked_departures, checked_rebatch, checked_routing
@@ -22,9 +23,11 @@ from fastq.models.networks.routing import Links, Table
 from fastq.models.networks.simulated import SimulatedNetwork
 from fastq.models.networks.traffic import Traffic, solve_feedback, solve_traffic
 from fastq.numerics.arrays import totals_at
-from fastq.simulation.lane_view import rare_time
 from fastq.simulation.lanes import Move
 from fastq_kernels.arrays import Floats
+
+_LARGEST_TILT = 600
+"""Of the decay times a size: its exponential must fit a float."""
 
 
 class ProductForm(NetworkModel[V]):
@@ -51,13 +54,22 @@ class ProductForm(NetworkModel[V]):
 
     def node(self, j: int) -> GeometricBatchQueue:
         """The queue that node `j` is on its own: its arrivals are all that reaches it, from outside and within."""
-        return self._node(self._checked_node(j))
+        j = self._checked_node(j)
+        self._traffic.require_tables()
+        return self._node(j)
 
     @remembered
     def _node(self, node: int) -> GeometricBatchQueue:
-        traffic = self._traffic
-        spare, decay = float(traffic.spares[node]), float(traffic.decays[node])
-        return geometric_queue(traffic.inflow(node), self._departures[node], spare, decay)
+        traffic, departures = self._traffic, self._departures[node]
+        inflow, spare, decay = traffic.inflow(node), float(traffic.spares[node]), float(traffic.decays[node])
+        if not (traffic.refusal and 0 < decay < math.inf):
+            return geometric_queue(inflow, departures, spare, decay)
+        # Batches too rare for the tables act only through the special arrivals, as a rho above the least does.
+        listed = inflow.sizes * decay < _LARGEST_TILT
+        inflow = Stream(inflow.sizes[listed], inflow.rates[listed])
+        queue = geometric_queue(inflow, departures, spare, decay)
+        queue.__dict__["_gap"] = surplus(inflow, departures, decay, spare)
+        return queue
 
     def _outside(self) -> list[Stream]:
         raise NotImplementedError
@@ -107,8 +119,8 @@ class ProductForm(NetworkModel[V]):
         present = np.array([queue._arrivals.task_rate + queue.special_throughput for queue in nodes])
         shares = flows.taken * traffic.rates / np.maximum(present[flows.sources], 1e-300)
         visits = solve_feedback(flows.sources, traffic.targets, shares * (1 - 1e-12), np.ones(len(nodes)))
-        slowest = max(queue._time_scales()[0] for queue in nodes)
-        return slowest * (math.inf if visits is None else visits.max()), max(rare_time(q._arrivals) for q in nodes)
+        slowest, rarest = np.max([queue._time_scales() for queue in nodes], axis=0)
+        return slowest * (math.inf if visits is None else visits.max()), rarest
 
 
 class GeometricNetwork(ProductForm[SimulatedNetwork]):

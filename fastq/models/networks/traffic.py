@@ -62,7 +62,7 @@ class Traffic:
             raise AccuracyError(self.refusal)
 
     def inflow(self, node: int) -> Stream:
-        self.require_tables()
+        """As far as the tables go."""
         own = slice(*self.flows.in_bounds[node : node + 2])
         sizes, which = np.unique(self.flows.in_sizes[own], return_inverse=True)
         rates = totals_at(which, self.rates[own])

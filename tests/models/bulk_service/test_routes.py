@@ -96,10 +96,11 @@ def test_a_long_tail_near_full_load():
     assert Queue(78.4, fq.LogNormal(0.05, 0.1), 4).sojourn_time().mean() == pytest.approx(5.35536888, rel=1e-7)
 
 
-def test_what_is_out_of_reach_names_the_simulator():
-    bursts = fq.Modulated([4, 40], [[0, 0.3], [0.3, 0]])
+@pytest.mark.parametrize(("phases", "refusal"), [(2, fq.AccuracyError), (8, fq.TooLargeError)])
+def test_what_is_out_of_reach_names_the_simulator(phases, refusal):
+    bursts = fq.Modulated(np.linspace(4, 40, phases), 0.3 * (1 - np.eye(phases)))
     queue = Queue(bursts, lambda n: fq.HyperExponential([0.99, 0.01], [1 + n / 50, 60 + n]), 150)
-    with pytest.raises(fq.TooLargeError, match=r"simulate\(\)"):
+    with pytest.raises(refusal, match=r"simulate\(\)"):
         queue.sojourn_time()
 
 

@@ -163,3 +163,17 @@ def test_wrong_arguments_are_named(change, message):
 def test_side_arrivals_start_at_node_1():
     with pytest.raises(fq.ParameterError, match="side_arrivals"):
         fq.GeometricTandem({1: 1}, [{1: 2}, {1: 3}], {0: {1: 1}})
+
+
+@pytest.mark.parametrize(
+    "tandem",
+    [
+        fq.GeometricTandem({8: 6.25}, [fq.Batches(2.7, fq.Geometric(100)), 250]),
+        fq.GeometricTandem({8: 0.1}, [fq.Batches(3, fq.Geometric(100)), 1000]),
+        fq.GeometricTandem(1, [25, fq.Batches(1, 20), fq.Batches(2.5, fq.Poisson(8))]),
+    ],
+)
+def test_a_node_that_lives_on_special_arrivals_is_simulated(tandem):
+    last = len(tandem.load) - 1
+    low, high = tandem.simulate(seed=1, precision=0.05).number_in_system(last).confidence_interval(level=0.999)
+    assert low < tandem.number_in_system(last).mean() < high
