@@ -16,6 +16,15 @@ CASES = {
     "tandem": (fq.Tandem(0.85, [1, 1]), "number_in_system(1)"),
     "network": (fq.GeometricNetwork([0.4, None], [1, 1], [[0, 1], [0.5, 0]]), "number_in_system(1)"),
 }
+SHARES = {
+    "bursts": (fq.BulkServiceQueue(BURSTS, fq.Erlang(8, 1), 8, buffer=200), "blocking_probability"),
+    "whole": (fq.MultiServerQueue(fq.Batches(1, 2), fq.Exponential(1), 3, 50, admit="whole"), "blocking_probability"),
+    "Erlang C": (fq.MultiServerQueue(8, fq.Exponential(1), 24), "wait_probability"),
+    "Erlang A": (
+        fq.MultiServerQueue(8, fq.Exponential(1), 24, patience=fq.Exponential(0.2)),
+        "abandonment_probability",
+    ),
+}
 
 
 def law_of(case, **simulation):

@@ -258,13 +258,20 @@ class Ensemble:
         return longer
 
     def _final_knots(self, falls: Floats) -> Floats:
-        """Those as far as these falls, and more between any two where the tail turned out steeper than foreseen."""
+        """Those as far as these falls, and more between any two where the tail turned out steeper than foreseen.
+
+        Taylor's terms are mere noise in a cell that is much narrower than a stride's spread, so those are merged.
+        """
         knots, grain = self._knots[: len(falls)], self._splitting.grain
         widths = np.diff(knots)
         needed = np.diff(falls) / (2 * _GAP if self._controlled else _GAP) + 0.7
         pieces = np.minimum(needed, widths / (grain or 1e-300) + 0.3)
         inner = [np.linspace(low, low + width, max(int(n), 1), False) for low, width, n in zip(knots, widths, pieces)]
-        knots = np.concatenate([*inner, knots[-1:]])
+        kept, least = [knots[0]], 0.8 * self._spread * self._controlled
+        for x in np.concatenate([*inner, knots[-1:]])[1:].tolist():
+            if x - kept[-1] >= least or x == knots[-1]:
+                kept.append(max(x, kept[-1] + least))
+        knots = np.array(kept)
         return np.unique(np.ceil(knots / grain - 1e-9) * grain) if grain else knots
 
     def _lay(self, knots: Floats) -> None:

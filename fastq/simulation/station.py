@@ -207,7 +207,7 @@ class StationSplitting(Splitting):
         """`share` has the denominator and the numerator among the kernel's sums, if `kind` is NOTHING."""
         self.station, self.position, self.scale, self.events = station, position, scale, events
         stream, servers = station.stream, station.servers
-        self.relaxation, self.grain = relaxation / events, 1.0
+        self.relaxation, self.grain, self.copy_seconds = relaxation / events, 1.0, 5e-8
         tasks = stream.task_rate / stream.event_rate
         self.seconds = (8e-9 + 8e-9 * tasks / station.capacity * math.log2(4 * servers)) * (1 + (kind >= kernels.WAIT))
         # Where servers are often free or the line is short, the services' lengths say little about who waits.
@@ -217,10 +217,11 @@ class StationSplitting(Splitting):
         leaving = station.drain if station.capacity == 1 and is_exponential(station.laws[0]) else 0.0
         self.question = Question(kind, share[1], share[0], fate != "abandoned", fate != "served", by_count, leaving)
         if by_count:  # the services are drawn again at each split, and the number present soon forgets
-            self.relaxation, self.copy_seconds, self.motion = self.relaxation / 2, 2e-8 * servers, 2.0
+            self.relaxation, self.copy_seconds, self.motion = self.relaxation / 2, 5e-8 + 2e-8 * servers, 2.0
         self.jumps = [stream.groups()]
-        self.far = far_table(station.laws[0], self.relaxation * tasks / station.capacity)
-        self.far_effect = station.drain
+        if not by_count or kind == kernels.SOJOURN or (kind == kernels.WAIT and not leaving):
+            self.far = far_table(station.laws[0], self.relaxation * tasks / station.capacity)
+            self.far_effect = station.drain
         if len(station.laws) > 1:  # only a full batch has far draws
             values, chances = coarse_atoms(max(station.laws[1:], key=lambda law: law.var))
             self.jumps.append((values * station.drain / servers, chances * min(tasks, 1.0) / relaxation))
@@ -259,6 +260,8 @@ class _StationParticles(_State, Particles):
         """The number present does not show how long its services have left, so copies must not share that."""
         super().inherit(parents)
         if self._question.by_count:
+            if self._rule.far is not NO_FAR_DRAWS:  # then a weight betrays its services, so survivors are redrawn too
+                parents = np.full_like(parents, -1)
             redraw_services(self.rng, self.words, self._rule.table, self._rule.law_of, parents, self._states())
 
     def _states(self) -> States:

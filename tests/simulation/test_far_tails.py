@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fastq as fq
-from far_tail_cases import BURSTS, CASES, law_of
+from far_tail_cases import CASES, SHARES, law_of
 from fastq.laws import as_duration
 from fastq.simulation.splitting import far_table
 from fastq_kernels.simulation.ensemble import select
@@ -40,16 +40,9 @@ def test_several_batching_servers_of_one_task_are_erlangs():
     assert holds(run.sojourn_time().isf(1e-6), exact.isf(1e-6))
 
 
-@pytest.mark.parametrize(
-    ("queue", "share"),
-    [
-        (fq.BulkServiceQueue(BURSTS, fq.Erlang(8, 1), 8, buffer=200), "blocking_probability"),
-        (fq.MultiServerQueue(fq.Batches(1, 2), fq.Exponential(1), 3, 50, admit="whole"), "blocking_probability"),
-        (fq.MultiServerQueue(8, fq.Exponential(1), 24), "wait_probability"),
-        (fq.MultiServerQueue(8, fq.Exponential(1), 24, patience=fq.Exponential(0.2)), "abandonment_probability"),
-    ],
-)
-def test_rare_shares(queue, share):
+@pytest.mark.parametrize("case", SHARES)
+def test_rare_shares(case):
+    queue, share = SHARES[case]
     truth, found = getattr(queue, share)(), getattr(queue.simulate(seed=1, precision=0.3), share)()
     assert truth < 1e-5 and holds(found, truth) and found == pytest.approx(truth, rel=0.5)
 

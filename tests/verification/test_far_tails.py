@@ -7,7 +7,7 @@ import pytest
 from harness import assert_coverage
 
 import fastq as fq
-from far_tail_cases import CASES, law_of
+from far_tail_cases import CASES, SHARES, law_of
 
 SEEDS = 400
 
@@ -29,3 +29,26 @@ def test_at_a_coarse_precision(case, tail, record_property):
     for name, own in zip(("sf", "isf", "mean"), zip(*hits)):
         record_property(name, sum(own) / SEEDS)
         assert_coverage(own, highest=1)
+
+
+@pytest.mark.parametrize("case", SHARES)
+def test_rare_shares(case, record_property):
+    queue, share = SHARES[case]
+    truth, runs = getattr(queue, share)(), (queue.simulate(seed=seed, n_jobs=1, precision=0.3) for seed in range(SEEDS))
+    hits = [low <= truth <= high for low, high in (getattr(run, share)().confidence_interval() for run in runs)]
+    record_property("share", sum(hits) / SEEDS)
+    assert_coverage(hits, highest=1)
+
+
+@pytest.mark.parametrize("case", [*CASES, *SHARES])
+def test_a_long_run_has_no_bias(case, record_property):
+    """One of a few percent would hide within the intervals of short runs."""
+    if case in SHARES:
+        queue, share = SHARES[case]
+        found, truth = getattr(queue.simulate(seed=0, precision=0.025), share)(), getattr(queue, share)()
+    else:
+        point = float(law_of(case).isf(1e-6))
+        found, truth = law_of(case, events=3 * 10**8, seed=0, statistic=1 - 1e-6).sf(point), law_of(case).sf(point)
+    low, high = found.confidence_interval(0.999)
+    record_property("interval", (low / truth, high / truth))
+    assert low <= truth <= high and high < 1.25 * low
