@@ -21,7 +21,7 @@ SHARES = {
     "whole": (fq.MultiServerQueue(fq.Batches(1, 2), fq.Exponential(1), 3, 50, admit="whole"), "blocking_probability"),
     "Erlang C": (fq.MultiServerQueue(8, fq.Exponential(1), 24), "wait_probability"),
     "Erlang A": (
-        fq.MultiServerQueue(8, fq.Exponential(1), 24, patience=fq.Exponential(0.2)),
+        fq.MultiServerQueue(8, fq.Exponential(1), 22, patience=fq.Exponential(0.2)),
         "abandonment_probability",
     ),
 }

@@ -50,5 +50,5 @@ def test_a_long_run_has_no_bias(case, record_property):
         point = float(law_of(case).isf(1e-6))
         found, truth = law_of(case, events=3 * 10**8, seed=0, statistic=1 - 1e-6).sf(point), law_of(case).sf(point)
     low, high = found.confidence_interval(0.999)
-    record_property("interval", (low / truth, high / truth))
+    record_property("interval", f"{low / truth:.3f} to {high / truth:.3f}")
     assert low <= truth <= high and high < 1.25 * low
