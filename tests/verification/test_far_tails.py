@@ -27,7 +27,7 @@ def test_at_a_coarse_precision(case, tail, record_property):
         intervals = ((estimate.confidence_interval(), truth) for estimate, truth in estimates)
         hits.append([warned or low <= truth <= high for (low, high), truth in intervals])
     for name, own in zip(("sf", "isf", "mean"), zip(*hits)):
-        record_property(name, sum(own) / SEEDS)
+        record_property(name, float(np.mean(own)))
         assert_coverage(own, highest=1)
 
 
@@ -36,7 +36,7 @@ def test_rare_shares(case, record_property):
     queue, share = SHARES[case]
     truth, runs = getattr(queue, share)(), (queue.simulate(seed=seed, n_jobs=1, precision=0.3) for seed in range(SEEDS))
     hits = [low <= truth <= high for low, high in (getattr(run, share)().confidence_interval() for run in runs)]
-    record_property("share", sum(hits) / SEEDS)
+    record_property("share", float(np.mean(hits)))
     assert_coverage(hits, highest=1)
 
 
