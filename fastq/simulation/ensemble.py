@@ -193,16 +193,18 @@ class Ensemble:
         is_light = -np.diff(np.exp(-drops)) @ np.exp(np.minimum(tilts, wanted)) < 3
         self._particles.draw_far(NO_FAR_DRAWS if is_light and self.depth > 3 else self._splitting.far)
 
-    def misses_jumps(self, epochs: float) -> bool:
-        """Whether the tail may rest on single inputs that are too rare to have been drawn.
+    def misses_jumps(self, epochs: float, tail: float) -> bool:
+        """Whether this tail may rest on single inputs that are too rare to have been drawn.
 
-        A jump by J multiplies the level's tail by exp(slope J), as far as the depth that was reached.
+        A jump by J multiplies it by exp(slope J), until it is certain. Past that it only lengthens the spell.
         """
+        certain = min(self.depth, -math.log(tail))
         steps = epochs * self.epoch_events / self._splitting.events
         slope = min(self.slope, self.depth / (self._knots[-1] - self._knots[0]))  # a bound steepens the top
         for sizes, chances in self._splitting.jumps:
             unmet = np.cumsum(chances[::-1])[::-1] * steps / len(self._knots) < 3
-            gains = np.exp(np.minimum(slope * sizes[unmet], self.depth))
+            rises = slope * sizes[unmet]
+            gains = np.exp(np.minimum(rises, certain)) * np.maximum(1 + rises - certain, 1.0)
             if chances[unmet] @ gains * max(self._splitting.relaxation, 1.0) > 0.2:
                 return True
         return False

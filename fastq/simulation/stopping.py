@@ -197,8 +197,9 @@ class Runner:
             except AccuracyError:
                 return None
             result, width, factor, stuck, chance = measure.read_law(law)
-            doubt = _JUMPS if chance and law._high < measure.experiment.highest and forks[0].misses_jumps(done) else ""
-            if tail and is_blurred(law, tail):
+            may_go_further = chance and law._high < measure.experiment.highest
+            doubt = _JUMPS if may_go_further and forks[0].misses_jumps(done, tail or chance) else ""
+            if (tail and is_blurred(law, tail)) or (doubt and done * seconds < _PLAIN_SECONDS):
                 if done * seconds > _FRUITLESS_SECONDS or done + _MOST_FORKS > most:
                     return result, doubt or _BLURRED.format(settling + done * events)
                 wanted = min(2 * done, most)

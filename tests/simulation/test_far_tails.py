@@ -55,6 +55,14 @@ def test_threads_change_nothing_and_controls_off_is_the_plain_run():
         assert queue.simulate(**options | {"events": 10**6}, controls=False).number_in_system().sf(196) == 0
 
 
+@pytest.mark.parametrize("rate", [144, 170])
+def test_a_near_tail_runs_until_it_has_met_the_long_partial_batches(rate):
+    server = fq.Queue(rate, lambda n: fq.Erlang(20, 0.05 + 0.004 * n), capacity=32)
+    run = server.simulate(seed=1, precision=0.02, statistic=0.99)
+    low, high = run.sojourn_time().ppf(0.99).confidence_interval(0.999)
+    assert low < server.sojourn_time().ppf(0.99) < high
+
+
 def test_a_tail_that_rests_on_batches_too_rare_to_draw_warns():
     queue = fq.BatchQueue({1: 0.5, 200: 1e-11}, 1)
     with pytest.warns(fq.ApproximationWarning, match="single batches"):
