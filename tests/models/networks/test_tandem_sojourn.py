@@ -107,6 +107,13 @@ def test_simulation_agrees(path):
     assert_allclose(run.sojourn_correlation(**path), BUSY.sojourn_correlation(**path), atol=0.03)
 
 
+def test_simulation_agrees_for_batches_too_large_for_the_vector_lanes():
+    tandem = fq.GeometricTandem({1: 1}, [{1: 1, 2: 1}, {1: 2, 3: 0.5, 1100: 0.1}])
+    simulated, exact = (view.sojourn_time() for view in (tandem.simulate(4 * 10**6, seed=1), tandem))
+    low, high = simulated.confidence_interval(level=0.999)
+    assert low < exact.mean() < high and simulated.distance(exact) < simulated.error < 0.05
+
+
 LARGE = fq.GeometricTandem({300: 1}, [{1: 10, 400: 2}, {500: 3}])
 
 
