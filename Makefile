@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # A test that hangs prints its stacks and fails.
 TESTS := -q -n auto --maxprocesses 4 --dist loadfile -o faulthandler_timeout=400 -o faulthandler_exit_on_timeout=true
 
-.PHONY: run test test-bounds test-floors test-cluster verify bench bench-page docs figures clean
+.PHONY: run test test-bounds test-floors test-cluster test-arm test-windows verify bench bench-page docs figures clean
 
 run: $(VENV)/.installed
 	$(BIN)/fastq run heavy-traffic --out results
@@ -12,6 +12,7 @@ run: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/ruff format --check --isolated --line-length 78 README.md docs/*.md
 	$(BIN)/mypy
 	$(BIN)/pytest $(TESTS)
 
@@ -26,6 +27,9 @@ test-floors:
 
 test-cluster: $(VENV)/.installed-test
 	bash tests/cluster/run.sh $(BIN)
+
+test-arm test-windows: test-%: $(VENV)/.installed-test
+	bash tests/platforms/$*.sh $(BIN) $(VENV)-$*
 
 verify: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/verification
@@ -46,7 +50,7 @@ figures: $(VENV)/.installed
 	$(BIN)/python docs/figures/draw.py
 
 clean:
-	rm -rf $(VENV) $(VENV)-floors dist site .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(VENV)-floors $(VENV)-arm $(VENV)-windows dist site .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

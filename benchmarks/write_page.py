@@ -17,7 +17,7 @@ PACKAGES = "numba numpy scipy cimba line-solver most-queue nilt-python lossmodel
 INTRODUCTION = """# Benchmarks
 
 ```console
-$ make bench       # installs the peers, runs every row below, and prints the ratios
+$ make bench       # installs the peers, and runs every row below
 $ make bench-page  # rewrites this page from that run
 ```
 

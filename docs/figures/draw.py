@@ -1,6 +1,7 @@
 """Draw the manual's figures into this folder: all of them, or those named on the command line."""
 
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -191,6 +192,15 @@ def study_figure(name):
     return drawn(plot, pq.read_table(RESULTS / name / "results.parquet"))[0]
 
 
+def example_figure(page):
+    """The `figure` that the page's own examples draw."""
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", (HERE.parent / page).read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, scope)
+        if "figure" in scope:
+            return scope["figure"]
+
+
 def save(drawing, name):
     """With a palette, which makes the file a third of the size. A heat map has too many shades for one."""
     pixels = io.BytesIO()
@@ -204,6 +214,7 @@ def save(drawing, name):
 if __name__ == "__main__":
     jobs = {fill.__name__.replace("_", "-"): (page_figure, fill) for fill in PAGES}
     jobs |= {f"study-{name}": (study_figure, name) for name in bundled_studies()}
+    jobs["tutorial-map"] = example_figure, "tutorial.md"
     for name in sys.argv[1:] or jobs:
         make, argument = jobs[name]
         with styled():

@@ -1,4 +1,7 @@
-"""Starts a one-node Slurm, and takes a job array through a requeue. run.sh calls this in a fresh network namespace."""
+"""Starts a one-node Slurm, takes a study's job array through a requeue, and runs the manual's array for a function.
+
+run.sh calls this in a fresh network namespace.
+"""
 
 import os
 import re
@@ -10,6 +13,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+MANUAL = Path(__file__).resolve().parents[2] / "docs/clusters.md"
 STUDY = """
 [grid]
 n = { start = 1, stop = 60, step = 1 }
@@ -83,6 +87,17 @@ def workers_of(shard):
     return sum(parent in tasks and "popen_loky_posix" in command for _, parent, command in table)
 
 
+def run_the_manuals_function():
+    text = MANUAL.read_text(encoding="utf-8").partition("### A Python function")[2]
+    for name, language in (("pool.py", "py"), ("pool.sh", "bash")):
+        Path(name).write_text(re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1])
+    os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    output("sbatch", "--wait", "pool.sh")
+    assert "40 done, 0 failed, 0 missing" in fastq("status", "runs")
+    output("python", "pool.py")
+    assert len(Path("pool.csv").read_text().splitlines()) == 41
+
+
 def main():
     with ExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -112,7 +127,8 @@ def main():
         assert " 0 computed" in fastq("run", study, "--out", out)
         fastq("run", study, "--out", home / "unbroken")
         assert (out / "results.csv").read_bytes() == (home / "unbroken/results.csv").read_bytes()
-    print("1 passed, 0 failed")
+        run_the_manuals_function()
+    print("2 passed, 0 failed")
 
 
 if __name__ == "__main__":

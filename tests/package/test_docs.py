@@ -31,7 +31,7 @@ def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsy
     for block in blocks(page):
         exec(compile(block, str(page), "exec"), scope)
         printed = capsys.readouterr().out.splitlines()
-        for promised in re.findall(r"^print\(.*\)  # -> (.*)$", block, re.MULTILINE):
+        for promised in re.findall(r"  # -> (.*)$", block, re.MULTILINE):
             assert promised in printed
 
 
