@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -58,16 +59,25 @@ def _locked(path: Path) -> Iterator[None]:
     """It only saves work. So it is not waited for long, nor missed where the file system has no locks."""
     with ExitStack() as stack:
         with suppress(OSError, ImportError):
-            import fcntl
-
             file, deadline = stack.enter_context(path.open("a")), time.monotonic() + _LONGEST_WAIT
             while time.monotonic() < deadline:
-                with suppress(BlockingIOError):
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    stack.callback(fcntl.flock, file, fcntl.LOCK_UN)  # closing would leave it to a forked child
+                with suppress(BlockingIOError, PermissionError):  # how Unix and Windows say that it is taken
+                    _set_lock(file.fileno(), True)
+                    stack.callback(_set_lock, file.fileno(), False)  # closing would leave it to a forked child
                     break
                 time.sleep(0.05)
         yield
+
+
+def _set_lock(descriptor: int, held: bool) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK if held else msvcrt.LK_UNLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if held else fcntl.LOCK_UN)
 
 
 def _disk_cache(function: Callable[..., Any], folder: str) -> Any:

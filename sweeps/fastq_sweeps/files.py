@@ -3,13 +3,27 @@
 import errno
 import os
 import re
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 TEMPORARY = re.compile(r"\.fastq-[0-9a-f]{32}\.tmp")
+_BUSY_SECONDS = 2.0 if os.name == "nt" else 0.0
+"""Windows denies a file that another process is reading or deleting, as a second share or a virus scanner may be."""
+
+_Result = TypeVar("_Result")
+
+
+def when_free(action: Callable[[], _Result]) -> _Result:
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(0.02)
+    return action()
 
 
 @contextmanager
@@ -25,7 +39,7 @@ def whole_file(path: Path, replace: bool = True) -> Iterator[BinaryIO]:
             with suppress(OSError):  # another writer was first, or this file system has no hard links
                 os.link(temporary, path)
         if replace or not path.exists():
-            os.replace(temporary, path)
+            when_free(lambda: os.replace(temporary, path))
     except OSError as problem:
         if problem.errno is None or problem.filename not in (None, str(temporary)):
             raise

@@ -164,15 +164,21 @@ def _follow_parent(parent: int) -> None:
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        if sys.platform == "win32":  # an orphan keeps its parent's number there
+            import _winapi
+
+            with suppress(OSError):  # it is gone already
+                _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE)
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
 def _cause(report: str) -> str:
-    """The signal or exit status in loky's account of a death."""
+    """The signal or exit status in loky's account of a death. On Windows it gives neither."""
     found = re.search(r"\{(\w+)\((-?\d+)\)", report)
     if found is None:
         return "cause unknown"

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fastq_sweeps.files import sync_folder, whole_file
+from fastq_sweeps.files import sync_folder, when_free, whole_file
 from fastq_sweeps.keys import Keys
 from fastq_sweeps.results import Rows
 
@@ -66,7 +66,7 @@ def read_parts(folder: Path, damaged: list[Path]) -> Iterator[Any]:
                 continue
             seen.add(path)
             try:
-                content = path.read_bytes()
+                content = when_free(path.read_bytes)
             except FileNotFoundError:
                 vanished = True
                 continue

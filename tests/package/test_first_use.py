@@ -4,8 +4,6 @@ import gc
 import importlib
 import os
 import pkgutil
-import pty
-import resource
 import shutil
 import subprocess
 import sys
@@ -53,6 +51,7 @@ def last_line(script, **variables):
 
 @tuned
 def test_a_full_disk_does_not_stop_a_kernel(python):
+    resource = pytest.importorskip("resource")
     assert python(CALL, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512))) == "42 0"
 
 
@@ -67,7 +66,7 @@ def test_a_damaged_cache_is_compiled_again_and_mended(python, tmp_path):
 
 
 def on_a_terminal(python, script):
-    ours, theirs = pty.openpty()
+    ours, theirs = pytest.importorskip("pty", exc_type=ImportError).openpty()
     with open(ours, "rb", buffering=0) as screen:
         python(script, stderr=theirs)
         os.write(theirs, b"end")

@@ -4,7 +4,8 @@ source "$(dirname "$0")/prepare.sh"
 require wine "Install wine and wine64."
 install_python win-64
 site=$home/python/Lib/site-packages
-install_packages "$site" --platform win_amd64 colorama tzdata
+# Later builds of pydantic, which typer uses, need a system library that Wine 8 lacks.
+install_packages "$site" --platform win_amd64 colorama distributed tzdata 'pydantic<2.7'
 printf 'Z:%s\n' "$PWD" "$PWD/kernels" "$PWD/sweeps" >"$site/fastq.pth"
 
 # Wine's own C runtime lacks functions that numpy needs.

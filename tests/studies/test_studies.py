@@ -120,6 +120,7 @@ mean = "BatchQueue(arrivals={1: 1}, departures={1: 4}).simulate(events, seed=1).
 """
 
 
+@pytest.mark.skipif(os.name == "nt", reason="SIGTERM cannot be caught there")
 def test_sigterm_ends_a_run_with_status_1():
     Path("s.toml").write_text(SLOW)
     command = [sys.executable, "-m", "fastq", "run", "s.toml", "--out", "out", "--jobs", "1"]
@@ -165,6 +166,7 @@ def test_a_file_that_cannot_be_replaced_is_named(name):
     assert name in run(DRAWS, "--overwrite").output
 
 
+@pytest.mark.skipif(os.name == "nt", reason="the variables of the locale do nothing there")
 def test_a_title_in_an_ascii_locale():
     Path("s.toml").write_text('title = "Noë"\n' + DRAWS, "utf-8")
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -6,6 +6,7 @@ import signal
 import stat
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import pytest
 import fastq as fq
 from fastq._provenance import versions
 from fastq_sweeps import parts, store
+from fastq_sweeps.files import whole_file
 from fastq_sweeps.results import DONE, FAILED, MISSING
 
 CALLS = []
@@ -236,7 +238,17 @@ def is_gone(process):
         return True
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_file_is_replaced_although_another_has_it_open_for_a_moment(tmp_path):
+    (path := tmp_path / "grid").write_bytes(b"old")
+    with path.open("rb") as reader:
+        threading.Timer(0.2, reader.close).start()
+        with whole_file(path) as file:
+            file.write(b"new")
+    assert path.read_bytes() == b"new"
+
+
+# On Windows SIGTERM cannot be caught, and the other two cannot be sent.
+@pytest.mark.parametrize("sent", [signal.SIGTERM, *([] if os.name == "nt" else [signal.SIGINT, signal.SIGKILL])])
 def test_a_killed_sweep_carries_on_and_leaves_no_worker(tmp_path, sent):
     script, folder = tmp_path / "script.py", tmp_path / "store"
     script.write_text("import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT)

@@ -99,12 +99,12 @@ def test_a_point_that_kills_its_worker_harms_no_other():
         if n == 700:
             os._exit(7)
         if n == 2:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         return {"y": n}
 
     table = fq.sweep(function, {"n": range(1000)}, n_jobs=2)
-    assert "exit status 7" in table["error"][700]
-    assert "SIGKILL" in table["error"][2]
+    for n, cause in ((700, "exit status 7"), (2, "SIGKILL")):
+        assert ("killed its worker" if os.name == "nt" else cause) in table["error"][n]
     assert table["y"].dropna().tolist() == [n for n in range(1000) if n not in (2, 700)]
 
 
@@ -112,7 +112,7 @@ def test_a_worker_killed_once_from_outside_costs_nothing(tmp_path):
     def function(n):
         if n == 0 and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         return {"y": n}
 
     assert fq.sweep(function, {"n": range(5)}, n_jobs=2)["y"].tolist() == list(range(5))

@@ -1,5 +1,6 @@
 import datetime
 import gzip
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -51,8 +52,11 @@ def read(tmp_path):
 )
 @pytest.mark.parametrize("header", [False, True])
 def test_spellings_of_dates(read, spelling, header):
+    def spelled(moment, spelling):  # on Windows, strftime takes only the letters of the locale
+        return re.sub("%.", lambda code: moment.strftime(code[0]), spelling)
+
     names = ["day;clock;size" if ";" in spelling else "when;size"] * header
-    trace = read(*names, *(f"{moment.strftime(spelling)};{17 * i}" for i, moment in enumerate(MOMENTS)))
+    trace = read(*names, *(f"{spelled(moment, spelling)};{17 * i}" for i, moment in enumerate(MOMENTS)))
     np.testing.assert_allclose(trace.times, SECONDS, atol=1e-9)
 
 

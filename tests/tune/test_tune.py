@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pandas as pd
@@ -31,8 +32,9 @@ def advice_for(times, goal="tail", target=None, largest=32):
 @pytest.fixture
 def tune(tmp_path):
     def run(times, *flags, service=SERVICE):
-        np.savetxt(tmp_path / "<b>log.csv", times, "%.17g")
-        arguments = ["tune", str(tmp_path / "<b>log.csv"), "--service", service, "--out", str(tmp_path / "out")]
+        log = tmp_path / ("log.csv" if sys.platform == "win32" else "<b>log.csv")  # Windows forbids such a name
+        np.savetxt(log, times, "%.17g")
+        arguments = ["tune", str(log), "--service", service, "--out", str(tmp_path / "out")]
         return CliRunner().invoke(app, [*arguments, *flags])
 
     return run
