@@ -12,6 +12,8 @@ printf 'Z:%s\n' "$PWD" "$PWD/kernels" "$PWD/sweeps" >"$site/fastq.pth"
 export WINEPREFIX=$home/wine WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n;mscoree,mshtml=' WINEPATH=Z:$home/python/Library/bin
 export NUMBA_CACHE_DIR=Z:$home/kernels
 [ -d "$WINEPREFIX" ] || WINEDLLOVERRIDES='mscoree,mshtml=' wine winecfg -v win10
-[ $# != 0 ] || set -- -n auto --maxprocesses 4 --dist loadfile tests/sweeps tests/studies tests/tune tests/package/test_first_use.py tests/package/test_pickles.py
+# dask is left out: under Wine it never finishes calibrating its clock.
+[ $# != 0 ] || set -- -n auto --maxprocesses 4 --dist loadfile --ignore tests/sweeps/test_dask.py \
+    tests/sweeps tests/studies tests/tune tests/package/test_first_use.py tests/package/test_pickles.py
 # Wine takes pipes as standard streams, but not files.
 true | wine "$home/python/python.exe" -m pytest -q "$@" 2>&1 | cat

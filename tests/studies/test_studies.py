@@ -65,7 +65,7 @@ def table_of(text):
 def test_a_study_from_start_to_report():
     result = run(STUDY)
     assert result.exit_code == 0
-    assert result.output.splitlines()[-1] == "Report: out/report.html"
+    assert result.output.splitlines()[-1] == f"Report: {Path('out/report.html')}"
     table = pd.read_parquet("out/results.parquet")
     np.testing.assert_allclose(table["mean"], [1 / 3, 1 / 2, 3, 4.5, np.nan, np.nan])
     assert table["load"][4] == 1.25
@@ -100,6 +100,7 @@ def test_files_of_the_user_are_never_replaced(name):
     assert [path.read_text() for path in Path("out").iterdir()] == ["mine"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="the script is for bash")
 def test_shares_run_at_once_and_a_plain_run_finishes():
     Path("a b'$x.toml").write_text(DRAWS)
     Path("job.sh").write_text(fastq("slurm", "a b'$x.toml", "--out", "o; ut", "--shards", "3").output)

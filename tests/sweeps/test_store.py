@@ -137,6 +137,7 @@ def test_parts_are_merged_as_they_pile_up(tmp_path, monkeypatch):
     assert CALLS == []
 
 
+@pytest.mark.skipif(os.name == "nt", reason="a folder cannot be synced there")
 def test_merged_parts_are_deleted_only_after_their_folder_is_synced(tmp_path, monkeypatch):
     counts = []
 
