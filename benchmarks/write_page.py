@@ -43,7 +43,8 @@ HEADLINES = {
 INTRODUCTION = """# Benchmarks
 
 These are the comparisons that most users will care about. The first four compare the time needed to reach the same
-error, and the rest the time for the same answer. The sections below have every row, including the goals that fastq misses.
+error, and the rest the time for the same answer. The sections below have every row, including the
+goals that fastq misses.
 
 {headlines}
 
@@ -56,8 +57,8 @@ $ make bench-page  # rewrites this page from that run
 
 Measured on {hardware}, with {software}.
 
-- Each row times fastq and its rival in turns, and keeps the best time of each. Times on a shared machine vary by tens of
-  percent, so read the ratios.
+- Each row times fastq and its rival in turns, and keeps the best time of each. Times on a shared machine vary by
+  tens of percent, so read the ratios.
 - Wherever the two do the same work, the run fails unless their answers agree.
 - fastq's time includes building the model and checking its arguments. Except under "First use", its kernels are already
   compiled. Linear algebra gets one thread.
@@ -66,9 +67,9 @@ Measured on {hardware}, with {software}.
   means, and up to 20 for far tails. Those ratios are therefore good only to about a quarter, and a half. A quantile is
   scored by the error of the tail probability at that point.
 - For far tails the plain loop would take hours. Its cost is measured at load 0.9 and a tail of 1%, and extrapolated in
-  proportion to 1 / (tail (1 − load)²). So for the farthest tails, read fastq's own time rather than the ratio.
-- [Controls](simulation.md#controls) make each event of a simulation slower, and its mean far more precise. The rows that
-  count events show only the first effect.
+  proportion to 1 / (tail (1 - load)²). So for the farthest tails, read fastq's own time rather than the ratio.
+- [Controls](simulation.md#controls) make each event of a simulation slower, and its mean far more precise. The rows
+  that count events show only the first effect.
 - A few lines that are written for one small case, with no checks, can beat fastq. Its fixed cost is about 20 µs for a
   batch queue, and under 1 ms for a threshold queue.
 
