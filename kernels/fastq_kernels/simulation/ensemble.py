@@ -13,6 +13,8 @@ from fastq_kernels.vectors import LANES
 BAND_BITS = 46
 """The low bits of a float that its band ignores, which leaves 64 bands to an octave."""
 _RESTORING = 1 / 32
+_NEGLIGIBLE = 1e-100
+"""A cell that nothing enters loses weight until it would underflow. Under this it is given up: no answer can show it."""
 
 
 @kernel
@@ -34,12 +36,12 @@ def select(offsets: Floats, cells: Ints, weights: Floats, parents: Ints) -> None
             masses[cells[copy, lane]] += weights[copy, lane]
             members[cells[copy, lane]] += 1
         for cell in range(count):
-            total, occupied = total + masses[cell], occupied + (masses[cell] > 0)
+            total, occupied = total + masses[cell], occupied + (masses[cell] > _NEGLIGIBLE)
         total **= _RESTORING
         dealt = int(offsets[lane, count] * occupied)
         for cell in range(count):
             left[cell] = 0
-            if masses[cell] > 0:
+            if masses[cell] > _NEGLIGIBLE:
                 left[cell] = (dealt + copies) // occupied - dealt // occupied
                 dealt += copies
             masses[cell] = masses[cell] / left[cell] if left[cell] else 1.0
@@ -48,7 +50,8 @@ def select(offsets: Floats, cells: Ints, weights: Floats, parents: Ints) -> None
             cell = cells[copy, lane]
             spot = spots[cell] + weights[copy, lane] / masses[cell]
             members[cell] -= 1
-            offspring = min(int(spot), left[cell]) if members[cell] else left[cell]  # the last makes up for rounding
+            # The last makes up for rounding. Whatever the weights, no cell gets more than its share.
+            offspring = int(spot) if members[cell] and spot < left[cell] else left[cell]
             spots[cell], left[cell] = spot - offspring, left[cell] - offspring
             parents[copy, lane], weights[copy, lane] = copy, masses[cell] / total
             vacant[free], births[born], births[born + 1] = copy, copy, copy
