@@ -1,7 +1,6 @@
 """fastq tune from end to end, and the replay of requests as they were."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -14,6 +13,13 @@ import pyarrow.csv
 import pytest
 
 import fastq as fq
+
+PEAK_OF_A_CHILD = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+"""A child's peak memory starts from its parent's, so a small process must stand between."""
 
 
 def write_trace(path, count, form):
@@ -43,13 +49,11 @@ def tune(folder, count, form="CSV"):
     write_trace(folder / "trace", count, form)
     command = [sys.executable, "-m", "fastq", "tune", "trace", "--service", "0.05 + 0.004*n", "--out", "advice"]
     start = time.perf_counter()
-    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
+    kilobytes = int(subprocess.check_output([sys.executable, "-c", PEAK_OF_A_CHILD, *command], cwd=folder))
     seconds = time.perf_counter() - start
     (folder / "trace").unlink()
-    assert process.returncode == 0
     assert json.loads((folder / "advice/advice.json").read_text())["trace"]["requests"] == count
-    return seconds, usage.ru_maxrss * 1024
+    return seconds, kilobytes * 1024
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
