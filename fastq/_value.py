@@ -233,6 +233,8 @@ def _argument(name: str) -> property:
 
 
 def _copy(value: Any) -> Any:
+    if type(value) in (float, int):
+        return value
     if isinstance(value, Checked):
         return _copy(value.as_argument())
     if isinstance(value, Mapping):

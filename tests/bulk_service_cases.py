@@ -88,7 +88,8 @@ def assert_the_routes_agree(queue):
         x = np.append(quantile * np.array([0, 0.1, 0.3, 0.6, 1, 2]), (queue.timeout or 0) + np.array([0, 1]))
         error = short.error + general.error
         assert np.abs(short.sf(x) - general.sf(x)).max() <= error and short.error < 1e-10
-        assert abs(short.mean() - general.mean()) <= (1e-10 + error) * max(general.mean(), 1)
+        for mean in (short.mean(), queue._short_waits.chain.mean(serving)):
+            assert abs(mean - general.mean()) <= (1e-10 + error) * max(general.mean(), 1)
         assert abs(quantile - general.ppf(0.99)) <= 1e-7 * quantile + 1e-11
 
 

@@ -354,7 +354,9 @@ def as_duration(name: str, value: Any) -> DurationLaw:
     if isinstance(value, DurationLaw):
         return value
     law: DurationLaw
-    if isinstance(value, numbers.Real):
+    if hasattr(value, "_duration"):
+        law = value._duration()
+    elif isinstance(value, numbers.Real):
         value = check.number(name, value, 0)
         law = constant(value)
     elif isinstance(value, Mapping):
@@ -363,8 +365,6 @@ def as_duration(name: str, value: Any) -> DurationLaw:
             for key, chance in value.items()
         }
         law = _from_chances(name, value)
-    elif hasattr(value, "_duration"):
-        law = value._duration()
     elif (found := scipy_law(name, value)) and not found[1]:
         law = _from_scipy(found[0])
     else:

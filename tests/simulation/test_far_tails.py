@@ -77,7 +77,7 @@ def test_a_run_of_days_is_refused():
 @given(st.integers(0, 2**32), st.integers(1, 9), st.integers(9, 40))
 def test_selection_keeps_the_share_of_each_cell(seed, cells, copies):
     rng = np.random.default_rng(seed)
-    places, weights = rng.integers(cells, size=(copies, 16)), rng.random((copies, 16)) ** 20
+    places, weights = rng.integers(cells, size=(copies, 16)), rng.random((copies, 16)) ** 20 + 1e-90
     weights[1:] *= rng.random((copies - 1, 16)) < 0.7
     before, new_places, new_weights = places.copy(), places, weights.copy()
     select(rng.random((16, cells + 1)), new_places, new_weights, parents := np.empty_like(places))
@@ -89,6 +89,20 @@ def test_selection_keeps_the_share_of_each_cell(seed, cells, copies):
         assert (
             (own[own] == own).all() and (weights[own, lane] > 0).all() and (before[own, lane] == places[:, lane]).all()
         )
+
+
+def test_a_steep_tail_whose_top_cells_fade_away():
+    queue = fq.BulkServiceQueue(110, lambda n: fq.LogNormal(0.05 + 0.004 * n, 0.02), 32, 32, 0.02)
+    law = queue.simulate(seed=1, statistic=0.99).sojourn_time()
+    assert holds(law.ppf(0.99), queue.sojourn_time().ppf(0.99))
+
+
+@pytest.mark.parametrize("weight", [5e-324, 1e-310, 1e-101])
+def test_selection_gives_up_a_cell_that_would_underflow(weight):
+    places, weights = np.zeros((12, 16), np.int64), np.full((12, 16), 1 / 11)
+    places[0], weights[0] = 1, weight
+    select(np.random.default_rng(1).random((16, 3)), places, weights, parents := np.empty_like(places))
+    assert (places == 0).all() and (parents > 0).all() and weights == pytest.approx(1 / 12)
 
 
 @pytest.mark.parametrize(

@@ -140,6 +140,10 @@ class Boundary:
         server = self.server
         return float(np.arange(server.capacity + 1) * server.means[server.law_of] @ self.batches)
 
+    def mean_delay(self, serving: bool) -> float:
+        """Of the wait or the sojourn, by Little's law."""
+        return (self.mean_waiting + serving * self.mean_in_service) / self.served
+
     @lazy
     def lost(self) -> float:
         """The rate of tasks that find no room, summed as such so that a tiny one keeps its digits."""

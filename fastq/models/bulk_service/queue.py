@@ -11,6 +11,7 @@ from fastq import _checks as check
 from fastq._types import ArrivalsLike, DurationBySize, Seed
 from fastq._value import Model, lazy, remembered
 from fastq.distributions import ContinuousDistribution, CountDistribution
+from fastq.distributions.deferred import ContinuousWithMean
 from fastq.distributions.far_tail import FAINTEST
 from fastq.distributions.tabulated import CountWithMean
 from fastq.errors import FastqError, ParameterError, TooLargeError, require_stable, warn_approximation
@@ -25,7 +26,7 @@ from fastq.models.bulk_service.delay import Waits, solve_waits
 from fastq.models.bulk_service.limits import BulkServiceHeavyTraffic
 from fastq.models.bulk_service.results import Delay
 from fastq.models.bulk_service.server import Server
-from fastq.models.bulk_service.short import ShortDelay, ShortWaits, short_waits
+from fastq.models.bulk_service.short import ShortDelay, ShortWaits, has_quick_means, short_waits
 from fastq.models.bulk_service.simulated import SimulatedBulkServiceQueue
 from fastq.models.bulk_service.simulator import Simulator
 from fastq.simulation.paths import path_request
@@ -218,16 +219,26 @@ class BulkServiceQueue(Model[SimulatedBulkServiceQueue]):
 
     @remembered
     def _delay(self, serving: bool) -> ContinuousDistribution:
+        if self._may_be_short and has_quick_means(self._services[0], self._rule[1]):
+            return ContinuousWithMean(partial(self._solve_delay, serving), partial(self._mean_delay, serving))
+        return self._solve_delay(serving)
+
+    def _mean_delay(self, serving: bool) -> float:
+        return self._boundary.mean_delay(serving)
+
+    def _solve_delay(self, serving: bool) -> ContinuousDistribution:
         if self._short_waits:
             return ShortDelay(self._short_waits, partial(self._general_delay, serving), serving)
         return self._general_delay(serving)
 
     @lazy
-    def _short_waits(self) -> ShortWaits | None:
+    def _may_be_short(self) -> bool:
         self._require_stable()
-        if self.buffer is not None or self.servers > 1:
-            return None
-        return short_waits(self._phases, *self._services, *self._rule)
+        return self.buffer is None and self.servers == 1 and self._phases.phases == 1 and self._phases.largest <= 1
+
+    @lazy
+    def _short_waits(self) -> ShortWaits | None:
+        return short_waits(self._phases, *self._services, *self._rule) if self._may_be_short else None
 
     @remembered
     def _general_delay(self, serving: bool) -> ContinuousDistribution:

@@ -174,9 +174,8 @@ class Delay(ContinuousDistribution):
         return interpolate_draws(self._by_curve, rng.random(size)) if size > 30 else super()._draw(rng, size)
 
     def _moment(self, n: int) -> float:
-        boundary = self._boundary
         if n == 1:
-            return (boundary.mean_waiting + self._serving * boundary.mean_in_service) / boundary.served
+            return self._boundary.mean_delay(self._serving)
         laws = self._server.laws
         if self._server.buffer is None and laws[0].moment(n + 1) == math.inf:
             return math.inf
@@ -224,7 +223,7 @@ class Delay(ContinuousDistribution):
         waits = self._waits
         error = waits.error + 2 * waits.mismatch + _POLYNOMIAL_ERROR
         if not self._server.is_constant:  # two routes to the mean
-            mean = self._boundary.mean_waiting / self._boundary.served
+            mean = self._boundary.mean_delay(False)
             error += waits.curve.error + abs(waits.curve.integrals(0).sum() - mean) / max(mean, self._server.scale)
         return 2 * error if self._serving and not self._server.is_constant else error
 

@@ -11,6 +11,7 @@ from fastq.distributions.far_tail import Edge
 from fastq.laws import DurationLaw
 from fastq.laws.correlated import PhasedStream
 from fastq.laws.cuts import Cut
+from fastq.laws.durations import GammaDuration
 from fastq.models.bulk_service.chain import time_to_fill
 from fastq.models.bulk_service.constant_waits import ConstantWaits
 from fastq.models.bulk_service.results import first_guess
@@ -30,14 +31,17 @@ def short_waits(
     stream: PhasedStream, laws: list[DurationLaw], law_of: Ints, threshold: int, timeout: float
 ) -> ShortWaits | None:
     """None if this route cannot serve the queue, or would cost more than the general one."""
-    if stream.phases > 1 or stream.largest > 1:
-        return None
     acts = timeout < time_to_fill(stream.task_rate, threshold)
     station = Station(stream, laws, law_of, threshold, timeout if acts else math.inf)
     if not station.means.all():
         return None
     waits = ConstantWaits.solve(station) if station.is_constant else SmoothWaits.solve(station)
     return waits if waits and waits.chain.error < _WORST_ERROR else None
+
+
+def has_quick_means(laws: list[DurationLaw], timeout: float) -> bool:
+    """Whether the general route has the means long before this one: the arrivals in a gamma service have a formula."""
+    return timeout == math.inf and all(isinstance(part, GammaDuration) for law in laws for _, part in law.parts)
 
 
 class ShortDelay(ContinuousDistribution):

@@ -14,7 +14,7 @@ BAND_BITS = 46
 """The low bits of a float that its band ignores, which leaves 64 bands to an octave."""
 _RESTORING = 1 / 32
 _NEGLIGIBLE = 1e-100
-"""A cell that nothing enters loses weight until it would underflow. Under this it is given up: no answer can show it."""
+"""A cell that nothing enters loses weight until it would underflow. Under this, no answer can miss it."""
 
 
 @kernel

@@ -46,6 +46,17 @@ def test_the_short_route_against_the_chain(stages, threshold):
         assert np.abs(law.sf(x) - twin.delay_sf(x, serving)).max() <= law.error < 2e-11
 
 
+@pytest.mark.parametrize("shape", [0.3, 1, 4])
+def test_a_gamma_services_mean_needs_no_route_to_the_law(shape):
+    queue = Queue(0.5, fq.Gamma(shape, 1), 1)
+    sojourn, wait = queue.sojourn_time(), 0.5 * (1 + 1 / shape)
+    assert sojourn.mean() == pytest.approx(wait + 1, rel=1e-12) and "_short_waits" not in vars(queue)
+    twin = fq.SemiMarkovQueue(0.5, service=fq.Gamma(shape, 1)).sojourn_time()
+    assert sojourn.support() == (0, np.inf) and sojourn.mgf(-1) == pytest.approx(twin.mgf(-1), rel=1e-5)
+    assert abs(sojourn.sf(2) - twin.sf(2)) <= sojourn.error + twin.error
+    assert sojourn.stats() == pytest.approx(twin.stats(), rel=1e-4)
+
+
 def test_more_arrivals_in_a_service_than_exp_can_hold():
     assert_the_routes_agree(Queue(1400, lambda n: 1 if n > 700 else 0.6, 1500, 900, 0.7))
 
