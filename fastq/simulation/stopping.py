@@ -31,6 +31,8 @@ MOST_SECONDS = 86_400.0
 """Of one core, for a run whose length the user did not set."""
 
 _FIRST_SECONDS = 0.005
+_PILOT_SECONDS = 0.1
+"""The most that a plain run may take to show whether a quantile needs an ensemble."""
 _FRUITLESS_SECONDS = 3.0
 """How long to look for a measure that has not occurred, or to wait for two starts to agree."""
 _PLAIN_SECONDS = 0.2
@@ -83,23 +85,32 @@ class Runner:
         experiment = measure.experiment
         if experiment.doubt and self.events is None:
             raise AccuracyError(f"{experiment.doubt} So no precision can be promised: give events instead.")
-        if measure.tail and self._ensemble_pays(measure) and (found := self._by_ensemble(measure, measure.tail)):
-            return found
-        result, warning = self._to_budget(measure) if self.precision is None else self._to_precision(measure)
+        tail = measure.tail if measure.tail and self._may_split(measure, measure.tail) else None
+        if tail and not self._is_near(experiment, tail):
+            if found := self._by_ensemble(measure, tail):
+                return found
+            tail = None
+        result, warning = self._to_budget(measure) if self.precision is None else self._to_precision(measure, tail)
         return result, experiment.doubt or warning
 
     def _splitting(self, measure: Measure) -> Splitting | None:
         usable = self.controls and measure.read_law is not None and not measure.experiment.doubt
         return measure.experiment.splitting(measure.key) if usable else None
 
-    def _ensemble_pays(self, measure: Measure) -> bool:
-        """A plain run needs some relaxation times for each spell past the quantile, and has the lesser overhead."""
-        experiment, tail = measure.experiment, measure.tail or 1.0
-        if (splitting := self._splitting(measure)) is None:
-            return False
-        spells = max((2 / math.log(tail) / (self.precision or 0.01)) ** 2, _FEWEST_SPELLS)
-        quick = spells * experiment.relaxation / tail * experiment.seconds < 4 * _FIRST_SECONDS
-        return not (quick or (splitting.hidden and tail > 5e-3 and splitting.relaxation < 1e4))
+    def _may_split(self, measure: Measure, tail: float) -> bool:
+        """A network's ensemble must fit a plane, which does not pay for a near tail unless the load is heavy."""
+        splitting = self._splitting(measure)
+        return splitting is not None and not (splitting.hidden and tail > 5e-3 and splitting.relaxation < 1e4)
+
+    def _is_near(self, experiment: Experiment, tail: float) -> bool:
+        """Whether to try a plain run first. It needs some relaxation times for each spell past the quantile.
+
+        Under a precision it need only meet enough of them to foresee its own cost.
+        """
+        spell = experiment.relaxation / tail * experiment.seconds
+        if self.precision is None:
+            return max((200 / math.log(tail)) ** 2, _FEWEST_SPELLS) * spell < 4 * _FIRST_SECONDS
+        return _FEWEST_SPELLS * spell < _PILOT_SECONDS
 
     def _to_budget(self, measure: Measure) -> Answer:
         experiment, events = measure.experiment, self.events or 0
@@ -115,13 +126,15 @@ class Runner:
         t, gap = outcome.starts_apart
         return result, _too_short(events, needed) or (_unsettled(events, gap) if t > 5 and gap > 0.02 else "")
 
-    def _to_precision(self, measure: Measure) -> Answer:
+    def _to_precision(self, measure: Measure, tail: float | None) -> Answer:
         """Stein's (1945) rule, repeated: a run's spread tells how long the next must be.
 
-        A run that is nearly enough is topped up with further jobs. A much shorter one is dropped.
+        A run that is nearly enough is topped up with further jobs. A much shorter one is dropped. If the quantile at
+        `tail` will take long, an ensemble may try to be quicker.
         """
         experiment, precision, cap = measure.experiment, self.precision or 0.0, self.events or math.inf
         needed, apart, may_split = needed_events(experiment), 0.0, bool(experiment.scarce)
+        for_spells = _FEWEST_SPELLS * experiment.relaxation / tail if tail else 0.0
         wanted = min(max(2 * needed, _FIRST_SECONDS / experiment.seconds), cap)
         self._require_affordable(wanted, experiment.seconds)
         (plan, records), stage = self._first_outcome(experiment, wanted, 2 if wanted >= 2 * needed else 1), 0
@@ -134,11 +147,12 @@ class Runner:
                 if last or seconds > _FRUITLESS_SECONDS:
                     raise
                 result, width, factor, stuck, chance = Reading(None, math.inf)
-            if width <= precision:
+            if width <= precision and (last or outcome.events >= for_spells):
                 return result, _too_short(cap, needed)
             if stuck:
                 return result, stuck
             factor = 16.0 if width == math.inf else _MARGIN * (factor or (width / precision) ** 2)
+            factor = max(factor, _MARGIN * for_spells / outcome.events)
             t, gap = outcome.starts_apart
             if unsettled := t > STARTS_DIFFER and gap > precision:
                 apart = max(apart, gap)
@@ -149,6 +163,10 @@ class Runner:
                 return result, _unsettled(outcome.events, apart)
             if unsettled:
                 factor = 4.0
+            elif tail and seconds * factor > _PLAIN_SECONDS:
+                if found := self._by_ensemble(measure, tail, seconds * factor if width < math.inf else math.inf):
+                    return found
+                tail = None
             elif may_split and chance < _RARE and (seconds * factor > _PLAIN_SECONDS or not chance):
                 if found := self._by_ensemble(measure, None):
                     return found
@@ -169,8 +187,8 @@ class Runner:
                 stage, jobs = stage + 1, plan.jobs
             records = records + self._replicate(experiment, plan, range(len(records), jobs), stage)
 
-    def _by_ensemble(self, measure: Measure, tail: float | None) -> Answer | None:
-        """None if there is no ensemble for the measure, or none within the budget."""
+    def _by_ensemble(self, measure: Measure, tail: float | None, most_seconds: float = math.inf) -> Answer | None:
+        """None if there is no ensemble for the measure, or none within the budget and that time."""
         splitting, cap = self._splitting(measure), self.events or math.inf
         if splitting is None or measure.read_law is None:
             return None
@@ -183,7 +201,7 @@ class Runner:
         events, seconds, settling = forks[0].epoch_events, forks[0].epoch_seconds, forks[0].events
         most = (cap - settling) // events if self.events else math.inf
         done, wanted = 0, forks[0].fewest_epochs if self.precision else most
-        while True:
+        while wanted * seconds <= most_seconds:
             jobs = int(min(max((wanted - done) * seconds / _JOB_SECONDS, 1), _MOST_FORKS, max((wanted - done) / 8, 1)))
             forks += [forks[0].fork(rng) for rng in others[len(forks) - 1 : jobs - 1]]
             each = int(max((wanted - done) // jobs, 1))
@@ -219,6 +237,7 @@ class Runner:
             if done * seconds > _FRUITLESS_SECONDS:
                 self._require_affordable(min(done * factor / _MARGIN, most) * events, seconds / events)
             wanted = min(math.ceil(done * min(factor, max(8.0, _JOB_SECONDS / (done * seconds)))), most)
+        return None
 
     def _capped(self, width: float, needed: float) -> str:
         return (

@@ -9,6 +9,8 @@ from scipy import stats
 import fastq as fq
 from far_tail_cases import CASES, SHARES, law_of
 from fastq.laws import as_duration
+from fastq.simulation import stopping
+from fastq.simulation.ensemble import Ensemble
 from fastq.simulation.splitting import far_table
 from fastq_kernels.simulation.ensemble import select
 
@@ -91,10 +93,13 @@ def test_selection_keeps_the_share_of_each_cell(seed, cells, copies):
         )
 
 
-def test_a_steep_tail_whose_top_cells_fade_away():
-    queue = fq.BulkServiceQueue(110, lambda n: fq.LogNormal(0.05 + 0.004 * n, 0.02), 32, 32, 0.02)
-    law = queue.simulate(seed=1, statistic=0.99).sojourn_time()
-    assert holds(law.ppf(0.99), queue.sojourn_time().ppf(0.99))
+@pytest.mark.parametrize(("load", "tail", "split"), [(0.5, 1e-2, False), (0.9, 1e-3, True)])
+def test_a_near_tail_is_split_only_if_a_plain_run_would_be_slow(load, tail, split, monkeypatch):
+    begun = []
+    monkeypatch.setattr(stopping, "Ensemble", lambda *given: begun.append(given) or Ensemble(*given))
+    queue = fq.SemiMarkovQueue(load, service=fq.Exponential(1))
+    quantile = queue.simulate(seed=1, statistic=1 - tail).sojourn_time().isf(tail)
+    assert bool(begun) == split and holds(quantile, -np.log(tail) / (1 - load))
 
 
 @pytest.mark.parametrize("weight", [5e-324, 1e-310, 1e-101])
