@@ -16,7 +16,7 @@ STORED = {
 """Each holds [(expression, its value, a question about `it`, that release's answer)]."""
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_released_laws_and_models_load_and_answer_as_they_did(release):
     entries = pickle.loads(STORED[release])
     assert len(entries) > 30
