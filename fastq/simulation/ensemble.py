@@ -166,7 +166,7 @@ class Ensemble:
             reached, self.depth = len(falls) - 1, float(falls[-1])
             stalled, top = (0, reached) if reached > top else (stalled + 1, top)
             deep = deep + 1 if self.depth > wanted else 0
-            if self.depth > 0:
+            if reached and self.depth > 0:
                 self._suit(falls, wanted)
             if deep == 3:
                 self._lay(self._final_knots(falls[: int(np.searchsorted(falls, wanted)) + 2]))
