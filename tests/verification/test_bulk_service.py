@@ -43,5 +43,5 @@ def test_the_intervals_of_the_simulator_cover_the_exact_values():
         law = run.sojourn_time() if seed % 2 else run.number_in_system()
         hits.append(covers(law, (sojourn if seed % 2 else queue.number_in_system()).mean()))
         x = sojourn.mean() * np.array([0.5, 1, 2])
-        assert run.sojourn_time().sf(x) == pytest.approx(sojourn.sf(x), abs=0.02)
+        assert run.sojourn_time().cdf(x) == pytest.approx(sojourn.cdf(x), abs=0.02)
     assert_coverage(hits, highest=0.995)

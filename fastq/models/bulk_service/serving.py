@@ -50,6 +50,8 @@ class Serving:
         by_counts = grid.panels * top * (10 * m * m * min(server.stream.largest, top) + 60 * m + 10)
         if ticks * channels * outputs > MOST_TERMS:
             by_ticks = math.inf
+        if not top:  # with a buffer of 0 there is no count to follow from another
+            by_counts = math.inf
         grid.spend(min(by_ticks, by_counts) + grid.panels * (4e4 + 30.0 * outputs))
         return self._by_ticks(reduce, ticks) if by_ticks < by_counts else self._by_counts(reduce, outputs)
 

@@ -207,3 +207,11 @@ def test_it_is_a_value():
 def test_refusals(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize("arrivals", [2, {2: 1, 6: 0.3}, fq.Modulated([1, 5], [[0, 1], [2, 0]])])
+@pytest.mark.parametrize("service", [fq.Exponential(1), fq.Uniform(0, 2), fq.Empirical([0.5, 1.5])])
+def test_with_a_buffer_of_zero_the_sojourn_is_the_service(arrivals, service):
+    queue, x = Queue(arrivals, service, 5, buffer=0), [0.2, 0.7, 1.9]
+    assert queue.sojourn_time().sf(x) == pytest.approx(service.distribution().sf(x), abs=1e-11)
+    assert queue.waiting_time().sf(0) < 1e-11
