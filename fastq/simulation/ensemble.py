@@ -98,6 +98,9 @@ class Ensemble:
     def epoch_events(self) -> float:
         return self._weights.size * self._steps * self._strides * self._stride * self._splitting.events
 
+    def _events_after(self, epochs: int) -> float:
+        return self.events + epochs * self.epoch_events
+
     @property
     def epoch_seconds(self) -> float:
         stride = self._stride * self._splitting.seconds + _STRIDE_SECONDS
@@ -132,8 +135,10 @@ class Ensemble:
         sums = None
         for pace in _PACES:
             if sums is None:
+                if self._events_after(4 * _EPOCHS) > budget:  # no measurement takes less, with the fewest copies
+                    return False
                 sums = yield from self._lay_first_knots()
-            if not (yield from self._climb(sums, pace, budget)):
+            if not (yield from self._climb(sums, pace, budget)) or self._events_after(self._epochs(1)) > budget:
                 return False
             yield from self._run(self._epochs(1), sums := self._new_sums(), observed=self._tail is None)
             falls, wanted = self._survey(sums)
@@ -146,7 +151,7 @@ class Ensemble:
         if self._splitting.hidden and self._controlled and self.depth < _PLANE_DEPTH:
             self._pieces = min(math.ceil(self.depth / _GAP), _MOST_PIECES)
         warm_up = self._epochs(max(self._crowd / 2, self.depth / 2 * self._splitting.hidden) - 1)
-        if self.events + (warm_up + self.fewest_epochs) * self.epoch_events > budget:
+        if self._events_after(warm_up + self.fewest_epochs) > budget:
             return False
         if warm_up:
             yield from self._run(warm_up, self._new_sums(), observed=False)
@@ -158,9 +163,10 @@ class Ensemble:
         top, stalled, deep = 0, 0, 0
         # One round's noise can overstate the depth, and a climb that ends early ruins the top: hence three.
         while deep < 3 and stalled < _MOST_STALLED:
-            if self.events > budget / 2:
+            epochs = max(self._epochs(pace), 2)
+            if self._events_after(epochs) > budget / 2:
                 return False
-            yield from self._run(max(self._epochs(pace), 2), sums, observed=self._tail is None)
+            yield from self._run(epochs, sums, observed=self._tail is None)
             falls, wanted = self._survey(sums)
             wanted *= _HEADROOM if pace == _PACES[0] else 1.0
             reached, self.depth = len(falls) - 1, float(falls[-1])

@@ -71,6 +71,16 @@ def test_a_tail_that_rests_on_batches_too_rare_to_draw_warns():
         queue.simulate(seed=1, precision=0.1, statistic=1 - 1e-9).number_in_system()
 
 
+@pytest.mark.parametrize(("load", "events"), [(0.9999, 10**5), (0.99, 10**6), (0.9, 10**6)])
+@pytest.mark.filterwarnings("ignore::fastq.ApproximationWarning")
+def test_an_ensemble_that_cannot_settle_keeps_to_the_budget(load, events, monkeypatch):
+    begun = []
+    monkeypatch.setattr(stopping, "Ensemble", lambda *given: begun.append(Ensemble(*given)) or begun[-1])
+    queue = fq.BatchQueue(load, 1)
+    mean = queue.simulate(events, 1, statistic=1 - 1e-9).number_in_system().mean()
+    assert begun[0].events <= events and mean == queue.simulate(events, 1).number_in_system().mean()
+
+
 def test_a_run_of_days_is_refused():
     with pytest.raises(fq.TooLargeError, match="days"):
         fq.BatchQueue(1 - 1e-7, 1).simulate(statistic=0.999).number_in_system()
