@@ -314,12 +314,10 @@ class Distribution(ABC):
             raise AccuracyError(
                 f"This law's error is {self.error:.1e}, too large for the logarithm of so small a value."
             )
-        if (
-            (faint := inside & (flat < _FAR)).any()
-            and (edge := self._edge)
-            and points.ravel()[faint].max() > edge.place
-        ):
-            edge.require_settled("This logarithm")
+        if (faint := inside & (flat < _FAR)).any() and (edge := self._edge):
+            furthest = points.ravel()[faint].max()
+            if furthest > edge.place and self.sf(furthest) <= edge.tail:  # a sojourn's place may be that of its wait
+                edge.require_settled("This logarithm")
         with np.errstate(divide="ignore"):
             logs = np.log(flat)
         if far and (lost := inside & (flat < 1e-290)).any():

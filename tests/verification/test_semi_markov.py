@@ -19,7 +19,7 @@ def test_phase_type_services_against_the_twin(seed):
     rng = np.random.default_rng(seed)
     queue, twin = random_phase_queue(rng, LOADS[seed % 7], most_types=3)
     length = queue.number_in_system()
-    levels = int(length.isf(1e-22)) + 20
+    levels = int(length._quantile(np.array([1e-22]), True)[0]) + 20  # `isf` may refuse so far out
     twin, k = twin(levels), np.arange(levels)
     over_time, left = twin.over_time()[:-1], twin.at_departures()
     assert_within_error(length, k, np.cumsum(over_time), 1e-14 * levels, 1e-12)

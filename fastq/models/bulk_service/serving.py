@@ -47,11 +47,10 @@ class Serving:
         ticks, channels = self._ticks_in(grid.panels * grid.mean), m + 1 + grid.is_short
         by_ticks = ticks * (channels - m) * top * (0.3 * server.ticks.terms + 4 * m)
         by_ticks += ticks * channels * (4 * outputs + grid.panels * (3 * grid.mean + 20 + 0.5 * outputs))
-        by_counts = grid.panels * top * (10 * m * m * min(server.stream.largest, top) + 60 * m + 10)
+        each = 10 * m * m * min(server.stream.largest, top) + 60 * m + 10
+        by_counts = grid.panels * top * each if top else math.inf  # with a buffer of 0, no count follows from another
         if ticks * channels * outputs > MOST_TERMS:
             by_ticks = math.inf
-        if not top:  # with a buffer of 0 there is no count to follow from another
-            by_counts = math.inf
         grid.spend(min(by_ticks, by_counts) + grid.panels * (4e4 + 30.0 * outputs))
         return self._by_ticks(reduce, ticks) if by_ticks < by_counts else self._by_counts(reduce, outputs)
 

@@ -215,3 +215,8 @@ def test_with_a_buffer_of_zero_the_sojourn_is_the_service(arrivals, service):
     queue, x = Queue(arrivals, service, 5, buffer=0), [0.2, 0.7, 1.9]
     assert queue.sojourn_time().sf(x) == pytest.approx(service.distribution().sf(x), abs=1e-11)
     assert queue.waiting_time().sf(0) < 1e-11
+
+
+def test_a_sojourns_logarithm_reaches_as_far_as_that_of_its_wait():
+    queue = Queue({2: 0.0025}, 1, 5)
+    assert queue.sojourn_time().logsf(2.2) == pytest.approx(queue.waiting_time().logsf(1.2), rel=1e-4)
