@@ -59,6 +59,8 @@ Measured on {hardware}, with {software}.
 
 - Each row times fastq and its rival in turns, and keeps the best time of each. Times on a shared machine vary by
   tens of percent, so read the ratios.
+- The ratios depend on the processor too. With AVX-512, fastq simulates a batch queue about twice as fast as without,
+  and a plain loop gains little.
 - Wherever the two do the same work, the run fails unless their answers agree.
 - fastq's time includes building the model and checking its arguments. Except under "First use", its kernels are already
   compiled. Linear algebra gets one thread.
@@ -70,8 +72,8 @@ Measured on {hardware}, with {software}.
   proportion to 1 / (tail (1 - load)²). So for the farthest tails, read fastq's own time rather than the ratio.
 - [Controls](simulation.md#controls) make each event of a simulation slower, and its mean far more precise. The rows
   that count events show only the first effect.
-- A few lines that are written for one small case, with no checks, can beat fastq. Its fixed cost is about 20 µs for a
-  batch queue, and under 1 ms for a threshold queue.
+- A few lines that are written for one small case, with no checks, can beat fastq. Its fixed cost is 20 to 50 µs for
+  a batch queue, and under 1 ms for a threshold queue.
 
 ![How many times as fast fastq is as each rival](benchmarks.png)
 """
@@ -81,7 +83,7 @@ def duration(seconds):
     if seconds is None:
         return ""
     unit, scale = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
-    return f"{ratio(seconds * scale)} {unit}"
+    return f"{ratio(seconds * scale)}\N{NO-BREAK SPACE}{unit}"
 
 
 def ratio(value):
@@ -99,7 +101,8 @@ def tables(rows):
     for topic, group in groupby(rows, lambda row: row["topic"]):
         yield f"\n## {topic}\n\n| work | against | fastq | other | ratio | goal |\n|---|---|--:|--:|--:|--:|"
         for row in group:
-            goal = row["goal"].replace(">=", "≥").replace("<=", "≤") + ("" if row["met"] else ", **missed**")
+            goal = row["goal"].replace(">=", "≥").replace("<=", "≤").replace(" ", "\N{NO-BREAK SPACE}")
+            goal += "" if row["met"] else ", **missed**"
             cells = (
                 row["work"],
                 row["against"],
