@@ -33,6 +33,8 @@ MOST_SECONDS = 86_400.0
 _FIRST_SECONDS = 0.005
 _PILOT_SECONDS = 0.1
 """The most that a plain run may take to show whether a quantile needs an ensemble."""
+_HEAVY = 1e4
+"""A relaxation time that gives an ensemble long strides, which makes its events as cheap as plain ones."""
 _FRUITLESS_SECONDS = 3.0
 """How long to look for a measure that has not occurred, or to wait for two starts to agree."""
 _PLAIN_SECONDS = 0.2
@@ -100,17 +102,18 @@ class Runner:
     def _may_split(self, measure: Measure, tail: float) -> bool:
         """A network's ensemble must fit a plane, which does not pay for a near tail unless the load is heavy."""
         splitting = self._splitting(measure)
-        return splitting is not None and not (splitting.hidden and tail > 5e-3 and splitting.relaxation < 1e4)
+        return splitting is not None and not (splitting.hidden and tail > 5e-3 and splitting.relaxation < _HEAVY)
 
     def _is_near(self, experiment: Experiment, tail: float) -> bool:
         """Whether to try a plain run first. It needs some relaxation times for each spell past the quantile.
 
-        Under a precision it need only meet enough of them to foresee its own cost.
+        Under a precision it need only meet enough of them to foresee its own cost, unless the load is heavy.
         """
         spell = experiment.relaxation / tail * experiment.seconds
-        if self.precision is None:
-            return max((200 / math.log(tail)) ** 2, _FEWEST_SPELLS) * spell < 4 * _FIRST_SECONDS
-        return _FEWEST_SPELLS * spell < _PILOT_SECONDS
+        if self.precision and experiment.relaxation < _HEAVY:
+            return _FEWEST_SPELLS * spell < _PILOT_SECONDS
+        spells = max((2 / math.log(tail) / (self.precision or 0.01)) ** 2, _FEWEST_SPELLS)
+        return spells * spell < 4 * _FIRST_SECONDS
 
     def _to_budget(self, measure: Measure) -> Answer:
         experiment, events = measure.experiment, self.events or 0

@@ -103,7 +103,7 @@ def test_selection_keeps_the_share_of_each_cell(seed, cells, copies):
         )
 
 
-@pytest.mark.parametrize(("load", "tail", "split"), [(0.5, 1e-2, False), (0.9, 1e-3, True)])
+@pytest.mark.parametrize(("load", "tail", "split"), [(0.5, 1e-2, False), (0.9, 1e-3, True), (0.99, 1e-2, True)])
 def test_a_near_tail_is_split_only_if_a_plain_run_would_be_slow(load, tail, split, monkeypatch):
     begun = []
     monkeypatch.setattr(stopping, "Ensemble", lambda *given: begun.append(given) or Ensemble(*given))
