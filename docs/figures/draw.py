@@ -130,7 +130,7 @@ def threshold_queue(left, right):
     queue = fq.ThresholdQueue(fq.Poisson(0.5), fq.Geometric(10), capacity=10, threshold=5)
     path(left, queue, np.arange(151), seed=4)
     left.axhline(5, color=COLOURS[-1], linestyle="--", linewidth=1, label="threshold")
-    left.set(xlabel="slot", ylim=(-0.5, 16))
+    left.set(xlabel="slot")
     left.legend()
     for load in (0.25, 0.5, 0.75):
         waits = [each.waiting_time().mean() for each in queue.replace(arrivals=fq.Poisson(load)).by_threshold()]
