@@ -31,8 +31,9 @@ test-cluster: $(VENV)/.installed-test
 test-arm test-windows: test-%: $(VENV)/.installed-test
 	bash tests/platforms/$*.sh $(BIN) $(VENV)-$*
 
+# The far tails take half of the time and lie together, so an idle worker must be able to take some of them.
 verify: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/verification
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal tests/verification
 
 bench: $(VENV)/.installed-test $(VENV)/.installed-bench
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q benchmarks --benchmark-quiet --ratios=$(VENV)/ratios.json
